@@ -1,0 +1,26 @@
+"""Additive regression by simple smooth backfitting, in the style of statsmodels."""
+
+from ssbf_stats._results.predictions import PredictionResults
+from ssbf_stats.exceptions import (
+    ConvergenceWarning,
+    ExtrapolationWarning,
+    SeparationWarning,
+    SmoothingWarning,
+    SSBFWarning,
+)
+from ssbf_stats.model import AdditiveSSBF
+from ssbf_stats.results import AdditiveSSBFResults, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdditiveSSBF",
+    "AdditiveSSBFResults",
+    "ConvergenceWarning",
+    "ExtrapolationWarning",
+    "PredictionResults",
+    "SSBFWarning",
+    "SeparationWarning",
+    "SmoothingWarning",
+    "load",
+]

@@ -1,0 +1,1 @@
+"""The estimator on plain arrays: kernels, grids, binned sums, solver, bandwidths."""

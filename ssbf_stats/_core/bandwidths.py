@@ -1,0 +1,153 @@
+"""Bandwidth rules. They read the binned sums only, so their cost is free of n."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssbf_stats._core.blocks import Block
+from ssbf_stats._core.reference import Reference, reference_fit
+from ssbf_stats._core.smoothers import Smoothing, local_quadratic, scan_bandwidths
+from ssbf_stats._core.sums import Sums
+from ssbf_stats._typing import Array
+
+RULES = ("auto", "aicc", "gcv", "pls", "plugin", "plugin++")
+# Three times the support, so that a linear effect comes out linear.
+LARGEST = 3.0
+_CANDIDATES = 20
+_SWEEPS = 3
+_CURVATURE_PILOT = 2.0
+
+
+def select_bandwidths(
+    sums: Sums,
+    blocks: Sequence[Block],
+    requests: Sequence[float | str],
+    smoothing: Smoothing,
+    scale: float | None,
+) -> list[float]:
+    """Replace each rule's name in `requests` by the bandwidth that it picks."""
+    if not any(isinstance(request, str) for request in requests):
+        return [float(request) for request in requests]
+    search = _Search(sums, blocks, smoothing, scale)
+    chosen = []
+    for term, request in enumerate(requests):
+        if not isinstance(request, str):
+            chosen.append(request)
+        elif request.startswith("plugin"):
+            chosen.append(search.plug_in(term, centred=request == "plugin++"))
+        else:
+            chosen.append(search.nearest(term))
+    if criteria := [r for r in requests if r in ("aicc", "gcv", "pls")]:
+        for _ in range(_SWEEPS):
+            for term, request in enumerate(requests):
+                rule = str(request) if request in criteria else None
+                chosen[term] = search.descend(term, rule, chosen)
+    return chosen
+
+
+class _Search:
+    """One term at a time, on the partial residuals of the current fit."""
+
+    def __init__(
+        self,
+        sums: Sums,
+        blocks: Sequence[Block],
+        smoothing: Smoothing,
+        scale: float | None,
+    ) -> None:
+        self.sums, self.blocks, self.smoothing = sums, blocks, smoothing
+        self.known_scale = scale
+        self.reference: Reference = reference_fit(sums, blocks, scale)
+        self.coef = self.reference.coef.copy()
+        self.edf = self.reference.edf.copy()
+
+    def _partial(self, block: Block) -> tuple[Array, Array]:
+        at, gram = block.columns, self.sums.gram
+        own = gram[at, at]
+        return own, self.sums.cross[at] - gram[at] @ self.coef + own @ self.coef[at]
+
+    def _scan(self, block: Block, bandwidths: Array) -> tuple[Array, Array]:
+        own, partial = self._partial(block)
+        fits, traces = scan_bandwidths(block, own, partial, bandwidths, self.smoothing)
+        if block.centred:
+            mass = own.sum(1)
+            fits += (partial.sum() - mass @ fits) / mass.sum()
+        return fits, traces - block.centred
+
+    def nearest(self, term: int) -> float:
+        """The bandwidth whose curve is closest to the reference curve.
+
+        That minimises the expected squared error under the reference's posterior.
+        """
+        block = self.blocks[term]
+        at, candidates = block.columns, _candidates(block)
+        gaps = self._scan(block, candidates)[0] - self.reference.coef[at, None]
+        loss = (gaps * (self.sums.gram[at, at] @ gaps)).sum(0)
+        return _minimiser(candidates, np.log(loss + 1e3 * self.sums.rounding))
+
+    def plug_in(self, term: int, centred: bool) -> float:
+        """Rule (3.1); `centred` removes the mean curvature, as norming (2.16) does."""
+        block, kernel = self.blocks[term], self.smoothing.kernel
+        own, partial = self._partial(block)
+        floor = np.maximum(block.floor, block.pilot_floor)
+        windows = _CURVATURE_PILOT * np.maximum(floor, self.nearest(term))
+        _, curvature = local_quadratic(block.grid, own, windows, kernel)
+        mass = own.sum(1)
+        if centred:
+            curvature = curvature - mass @ curvature / mass.sum()
+        # The estimate's own variance would otherwise count as curvature.
+        noise = self.reference.scale * ((curvature @ own) * curvature).sum(1)
+        roughness = mass @ ((curvature @ partial) ** 2 - noise)
+        if roughness <= 0:
+            return LARGEST
+        variance = self.reference.scale * kernel.roughness
+        bandwidth = (variance / (kernel.second_moment**2 * roughness)) ** 0.2
+        return float(np.clip(bandwidth, _candidates(block)[0], LARGEST))
+
+    def descend(self, term: int, rule: str | None, chosen: list[float]) -> float:
+        """Refit one term at its bandwidth, or at the best one under `rule`."""
+        block, bandwidth = self.blocks[term], chosen[term]
+        at = block.columns
+        if rule is not None:
+            candidates = _candidates(block)
+            fits, edf = self._scan(block, candidates)
+            own, partial = self._partial(block)
+            curves = np.column_stack([fits, self.coef[at]])
+            gain = 2 * partial @ curves - (curves * (own @ curves)).sum(0)
+            rss = self.sums.rss(self.coef) + gain[-1] - gain[:-1]
+            unpenalised = self.reference.total_edf - self.reference.edf.sum()
+            total = unpenalised + self.edf.sum() - self.edf[term] + edf
+            if rule == "pls":
+                others = sum(1 / h for k, h in enumerate(chosen) if k != term)
+                total = self.smoothing.kernel.height * (others + 1 / candidates)
+            rss = np.maximum(rss, 1e3 * self.sums.rounding)
+            bandwidth = _minimiser(candidates, self._criterion(rule, rss, total))
+        fits, edf = self._scan(block, np.array([bandwidth]))
+        self.coef[at], self.edf[term] = fits[:, 0], edf[0]
+        return bandwidth
+
+    def _criterion(self, rule: str, rss: Array, edf: Array) -> Array:
+        nobs = self.sums.nobs
+        fit = np.log(rss) if self.known_scale is None else rss / self.known_scale / nobs
+        if rule == "aicc":
+            return fit + 2 * (edf + 1) / np.maximum(nobs - edf - 2, 1e-6)
+        if rule == "gcv":
+            return fit - 2 * np.log(np.maximum(1 - edf / nobs, 1e-6))
+        return fit + np.log1p(2 * edf / nobs)
+
+
+def _candidates(block: Block) -> Array:
+    """Bandwidths from where nearly all windows are at their floor, up to a line."""
+    smallest = 0.9 * block.floor[block.rows > 1e-6].min()
+    count = max(_CANDIDATES, int(3 * np.log(LARGEST / smallest)))
+    return np.geomspace(min(smallest, LARGEST / 2), LARGEST, count)
+
+
+def _minimiser(candidates: Array, loss: Array) -> float:
+    """The lowest point, refined by a parabola; ties go to the smoother fit."""
+    best = int(np.flatnonzero(loss <= loss.min() + 1e-12)[-1])
+    if best in (0, len(loss) - 1):
+        return float(candidates[best])
+    left, middle, right = loss[best - 1 : best + 2]
+    shift = np.clip((left - right) / (2 * (left - 2 * middle + right)), -0.5, 0.5)
+    return float(candidates[best] * (candidates[1] / candidates[0]) ** shift)

@@ -1,0 +1,140 @@
+"""A penalised-spline fit to the binned sums, which bandwidth rules start from.
+
+Its smoothing parameters come from the marginal likelihood, which varies far less
+between samples than AICc or cross-validation do.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssbf_stats._core.blocks import Block
+from ssbf_stats._core.identification import project, project_gram
+from ssbf_stats._core.modes import smooth_modes
+from ssbf_stats._core.solver import symmetric_inverse
+from ssbf_stats._core.sums import Sums
+from ssbf_stats._typing import Array
+
+_FIRST_MODES = 20
+_MAX_SWEEPS = 8
+_LADDER = np.linspace(0, 1, 60)
+AVERAGE = True
+PRIOR = 0.0
+LOW = 0.02
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Coefficients, each curve's degrees of freedom, their total, and the scale."""
+
+    coef: Array
+    edf: Array
+    total_edf: float
+    scale: float
+
+
+def reference_fit(
+    sums: Sums, blocks: Sequence[Block], scale: float | None
+) -> Reference:
+    """Fit all terms jointly; `scale` is the error variance, where it is known."""
+    modes = [smooth_modes(b, sums.gram[b.columns, b.columns]) for b in blocks]
+    available = np.array([len(variances) for _, variances in modes])
+    # A share of the nodes, so that a grid refined for a wiggly curve is used.
+    counts = np.array([max(_FIRST_MODES, b.grid.size // 4) for b in blocks])
+    while True:
+        counts = np.minimum(counts, available)
+        kept = [(m[:, :k], v[:k]) for (m, v), k in zip(modes, counts, strict=True)]
+        fit = _fit(sums, blocks, kept, scale)
+        # Signal may also hide in modes that were left out altogether.
+        residual = sums.cross - sums.gram @ fit.coef
+        left_out = [
+            m[:, k:].T @ residual[b.columns]
+            for b, (m, _), k in zip(blocks, modes, counts, strict=True)
+        ]
+        excess = np.array(
+            [z @ z / fit.scale - len(z) - 5 * np.sqrt(2 * len(z)) for z in left_out]
+        )
+        cramped = ((fit.edf > 0.6 * counts) | (excess > 0)) & (counts < available)
+        if not cramped.any():
+            return fit
+        counts[cramped] *= 3
+
+
+def _fit(
+    sums: Sums,
+    blocks: Sequence[Block],
+    modes: list[tuple[Array, Array]],
+    scale: float | None,
+) -> Reference:
+    parametric = blocks[0].start
+    bases, penalised = [], [False] * parametric
+    for block, (shapes, variances) in zip(blocks, modes, strict=True):
+        bases.append(np.hstack([block.free, shapes]))
+        penalised += [False] * block.free.shape[1] + [True] * len(variances)
+    random, fixed = np.flatnonzero(penalised), np.flatnonzero(~np.array(penalised))
+    gram = project_gram(sums.gram, blocks, bases)
+    cross = project(sums.cross, blocks, bases)
+
+    inverse = symmetric_inverse(gram[np.ix_(fixed, fixed)])
+    coupling = gram[np.ix_(fixed, random)]
+    absorbed, fixed_only = inverse @ coupling, inverse @ cross[fixed]
+    mean, edf = _shrink(
+        Sums(
+            gram[np.ix_(random, random)] - coupling.T @ absorbed,
+            cross[random] - coupling.T @ fixed_only,
+            sums.square - cross[fixed] @ fixed_only,
+            max(sums.nobs - len(fixed), 1),
+        ),
+        [variances for _, variances in modes],
+        scale,
+        1e3 * sums.rounding,
+    )
+    small = np.empty(len(gram))
+    small[fixed], small[random] = fixed_only - absorbed @ mean, mean
+    ends = parametric + np.cumsum([0] + [basis.shape[1] for basis in bases])
+    first, *parts, _ = np.split(small, ends)
+    coef = np.concatenate([first, *(b @ p for b, p in zip(bases, parts, strict=True))])
+    total = len(fixed) + edf.sum()
+    if scale is None:
+        scale = sums.rss(coef) / max(sums.nobs - total, 1.0)
+    return Reference(coef, edf + [b.free.shape[1] for b in blocks], total, scale)
+
+
+def _shrink(
+    sums: Sums, variances: list[Array], scale: float | None, rounding: float
+) -> tuple[Array, Array]:
+    """Posterior mean and edf of the modes, updating one prior variance at a time."""
+    ends = np.cumsum([0] + [len(v) for v in variances])
+    terms = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+    precision = np.concatenate([v[min(3, len(v) - 1)] / v for v in variances])
+    edf = np.zeros(len(terms))
+    for _ in range(_MAX_SWEEPS):
+        covariance = symmetric_inverse(sums.gram + np.diag(precision))
+        previous = edf.copy()
+        for position, (at, prior) in enumerate(zip(terms, variances, strict=True)):
+            mean = covariance @ sums.cross
+            own = symmetric_inverse(covariance[at, at])
+            # What the data say about this term once the others are integrated out.
+            information, score = own - np.diag(precision[at]), own @ mean[at]
+            rss = sums.square - mean @ sums.cross + mean[at] @ score
+            root = np.sqrt(prior)
+            strength, vectors = np.linalg.eigh(information * np.outer(root, root))
+            strength = np.maximum(strength, 1e-16)
+            signal = (vectors.T @ (root * score)) ** 2
+            sizes = LOW * (1e3 / LOW / prior[-1]) ** _LADDER
+            ratio = sizes[:, None] * strength
+            left = np.maximum(rss - sizes * (signal / (1 + ratio)).sum(1), rounding)
+            misfit = sums.nobs * np.log(left) if scale is None else left / scale
+            criterion = misfit + np.log1p(ratio).sum(1) + PRIOR * np.log(sizes)
+            weights = np.exp((criterion.min() - criterion) / (2 if AVERAGE else 0.2))
+            ladder = (ratio / (1 + ratio)).sum(1)
+            edf[position] = weights @ ladder / weights.sum()
+            size = np.exp(np.interp(edf[position], ladder, np.log(sizes)))
+            precision[at] = 1 / (size * prior)
+            updated = symmetric_inverse(information + np.diag(precision[at]))
+            link = covariance[:, at] @ own
+            covariance += link @ (updated - covariance[at, at]) @ link.T
+        if np.abs(edf - previous).max() < 0.1:
+            break
+    return symmetric_inverse(sums.gram + np.diag(precision)) @ sums.cross, edf

@@ -1,0 +1,50 @@
+"""A bounded sample of a covariate's distinct values, from which nodes are placed.
+
+The sample is the values with the smallest hashes. It does not depend on the order
+or the partitioning of the rows, so every way of reading the data gives one grid.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssbf_stats._typing import Array
+
+SAMPLE_SIZE = 2048
+_STRIDE = 32_768
+
+
+def _hash(unit: Array) -> Array:
+    # Rounding the distance to the nearer end makes the sample invariant to
+    # shifting, scaling and reflecting the covariate.
+    key = np.minimum(unit, 1.0 - unit).astype(np.float32).view(np.uint32)
+    key *= np.uint32(0x9E3779B1)
+    key ^= key >> np.uint32(15)
+    key *= np.uint32(0x85EBCA6B)
+    return key
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Sorted distinct values in [0, 1]: all of those whose hash is up to `cutoff`."""
+
+    values: Array
+    cutoff: int = 2**32 - 1
+
+    @classmethod
+    def of(cls, x: Array, lower: float, upper: float, periodic: bool) -> "Sketch":
+        sketch = cls(np.empty(0))
+        for start in range(0, len(x), _STRIDE):
+            unit = (x[start : start + _STRIDE] - lower) / (upper - lower)
+            if periodic:
+                unit %= 1.0
+            sketch += cls(unit[_hash(unit) <= sketch.cutoff])
+        return sketch
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        values = np.unique(np.concatenate([self.values, other.values]))
+        keys = _hash(values)
+        cutoff = min(self.cutoff, other.cutoff)
+        if len(values) > SAMPLE_SIZE:
+            cutoff = min(cutoff, int(np.partition(keys, SAMPLE_SIZE)[SAMPLE_SIZE]))
+        return Sketch(values[keys <= cutoff], cutoff)

@@ -1,0 +1,176 @@
+"""One-dimensional smoothers as matrices from a curve's binned sums to its nodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssbf_stats._core.blocks import Block
+from ssbf_stats._core.grid import Grid
+from ssbf_stats._core.kernels import KERNELS, Kernel, with_linear_moments
+from ssbf_stats._typing import Array
+
+METHODS = ("simple", "local_linear", "nadaraya_watson")
+BOUNDARIES = ("conventional", "corrected")
+PILOT_RATIO = 1.5
+PILOT_CAP = 10.0
+DAMP = 0.25
+_MAX_VARIANCE_RATIO = 2.0
+_BATCH_ELEMENTS = 65_536
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The choices that all smooth terms share."""
+
+    kernel_name: str = "biweight"
+    method: str = "simple"
+    boundary: str = "conventional"
+
+    @property
+    def kernel(self) -> Kernel:
+        return KERNELS[self.kernel_name]
+
+
+def backfitting_operators(
+    block: Block, gram: Array, bandwidth: float, smoothing: Smoothing
+) -> tuple[Array, Array]:
+    """Maps from partial sums to the curve, and to what the other terms subtract.
+
+    `gram` is the curve's own block of Z'WZ. The three methods differ only here.
+    """
+    grid, windows = block.grid, block.windows(bandwidth)[:, None]
+    weights = smoothing.kernel(grid.offsets() / windows)
+    offsets = _regressor(grid)
+    if smoothing.method == "simple":
+        level, _ = _local_linear(weights, offsets, gram)
+        if smoothing.boundary == "corrected":
+            level = _guarded_corrected(level, weights, grid, gram)
+        return level, _sharpener(block, bandwidth, smoothing.kernel) @ level
+
+    # (2.2) and (2.17) need each observation's kernel to integrate to one.
+    weights /= windows
+    weights /= grid.quadrature @ weights
+    spread = weights * grid.quadrature[:, None]
+    if smoothing.method == "nadaraya_watson":
+        level = weights / (weights @ gram.sum(1))[:, None]
+        return level, spread.T @ level
+    level, slope = _local_linear(weights, offsets, gram)
+    return level, spread.T @ level + (spread * offsets).T @ slope
+
+
+def pilot_windows(block: Block, bandwidth: float) -> Array:
+    floor = np.maximum(block.floor, block.pilot_floor)
+    return PILOT_RATIO * np.maximum(floor, min(bandwidth, PILOT_CAP))
+
+
+def local_quadratic(
+    grid: Grid, gram: Array, windows: Array, kernel: Kernel
+) -> tuple[Array, Array]:
+    """Maps from partial sums to the level and the second derivative."""
+    reach = np.minimum(windows, 1.0)[:, None]
+    offsets = grid.offsets()
+    powers = np.stack(
+        [np.ones_like(offsets), _regressor(grid) / reach, (offsets / reach) ** 2], 1
+    )
+    weighted = powers * kernel(offsets / windows[:, None])[:, None]
+    spread = (powers.reshape(-1, grid.size) @ gram).reshape(powers.shape)
+    moments = weighted @ spread.transpose(0, 2, 1)
+    # Where the window cannot tell a parabola from a line, the ridge picks the line.
+    moments[:, 1, 1] *= 1 + 1e-13
+    moments[:, 2, 2] *= 1 + 1e-10
+    moments[:, [1, 2], [1, 2]] += 1e-30 * moments[:, :1, 0]
+    maps = np.linalg.inv(moments) @ weighted
+    return maps[:, 0], 2 * maps[:, 2] / reach**2
+
+
+def scan_bandwidths(
+    block: Block, gram: Array, partial: Array, bandwidths: Array, smoothing: Smoothing
+) -> tuple[Array, Array]:
+    """The marginal fit to `partial` (a column per bandwidth) and each one's trace."""
+    grid = block.grid
+    distances, offsets = grid.offsets(), _regressor(grid)
+    inverse_windows = 1 / np.maximum(block.floor[:, None], bandwidths)
+    plain = np.stack(np.broadcast_arrays(gram.sum(1), offsets @ gram, partial, gram), 1)
+    features = np.concatenate([plain, plain * offsets[:, None]], axis=1)
+    sums = np.empty((grid.size, 8, len(bandwidths)))
+    batch = max(1, _BATCH_ELEMENTS // (grid.size * len(bandwidths)))
+    for first in range(0, grid.size, batch):
+        at = slice(first, first + batch)
+        scaled = distances[at, None, :] * inverse_windows[at, :, None]
+        sums[at] = features[at] @ smoothing.kernel(scaled).transpose(0, 2, 1)
+    s00, s01, fit0, trace0, s10, s11, fit1, trace1 = sums.transpose(1, 0, 2)
+    if smoothing.method == "nadaraya_watson":
+        return fit0 / s00, (trace0 / s00).sum(0)
+    a, b, _, _ = _inverse(s00, s01, s10, s11)
+    return a * fit0 + b * fit1, (a * trace0 + b * trace1).sum(0)
+
+
+def _regressor(grid: Grid) -> Array:
+    """The local line's abscissa; on a circle it folds back to stay continuous."""
+    offsets = grid.offsets()
+    if not grid.periodic:
+        return offsets
+    return np.where(np.abs(offsets) > 0.25, np.sign(offsets) / 2 - offsets, offsets)
+
+
+def _inverse(
+    s00: Array, s01: Array, s10: Array, s11: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Invert 2 x 2 moments; where no slope is determined, fit a constant."""
+    determinant = s00 * s11 - s01 * s10
+    regular = np.abs(determinant) > 1e-13 * np.abs(s00 * s11)
+    scale = regular / np.where(regular, determinant, 1.0)
+    constant = ~regular / np.where(s00 == 0, 1.0, s00)
+    return s11 * scale + constant, -s01 * scale, -s10 * scale, s00 * scale
+
+
+def _local_linear(weights: Array, offsets: Array, gram: Array) -> tuple[Array, Array]:
+    # Moments from the Gram block rather than bin counts keep lines exact.
+    mass, moment = gram.sum(1), offsets @ gram
+    tilted = weights * offsets
+    a, b, c, d = (
+        entry[:, None]
+        for entry in _inverse(
+            weights @ mass,
+            (weights * moment).sum(1),
+            tilted @ mass,
+            (tilted * moment).sum(1),
+        )
+    )
+    return a * weights + b * tilted, c * weights + d * tilted
+
+
+def _guarded_corrected(level: Array, weights: Array, grid: Grid, gram: Array) -> Array:
+    """The fit with kernel (2.8), except near the zero of its second moment."""
+    if grid.periodic:
+        return level
+    offsets = grid.offsets()
+    tilted, _ = with_linear_moments(weights, offsets, grid.quadrature)
+    # Away from the edges (2.8) is the conventional kernel.
+    truncated = (weights[:, 0] > 0) | (weights[:, -1] > 0)
+    corrected, _ = _local_linear(tilted, offsets, gram)
+    variance, baseline = (((m @ gram) * m).sum(1) for m in (corrected, level))
+    keeps_lines = np.abs((corrected * (offsets @ gram)).sum(1)) < 1e-10
+    usable = truncated & keeps_lines & (variance <= _MAX_VARIANCE_RATIO * baseline)
+    return np.where(usable[:, None], corrected, level)
+
+
+def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> Array:
+    """Integration against the boundary-corrected L, (2.10) and (2.11).
+
+    L amplifies noise, so it fades to the identity where the paper's theory does not
+    reach: beside widened windows, and where a bandwidth of over half the support
+    makes its boundary correction singular.
+    """
+    grid = block.grid
+    t = grid.offsets() / bandwidth
+    step = grid.quadrature / bandwidth
+    sharpening = kernel.sharpening(t)
+    corrected, determinant = with_linear_moments(sharpening, t, step)
+    regular = np.clip((-determinant / kernel.second_moment - 0.03) / 0.12, 0, 1)
+    floor = np.maximum(block.floor, 2 * grid.spacing)
+    excess = np.clip(floor / bandwidth - 1, 0, 1)
+    influence = np.abs(sharpening) * step
+    widened = influence @ excess / influence.sum(1)
+    strength = regular * np.clip(1 - widened / DAMP, 0, 1)
+    return strength[:, None] * corrected * step + np.diag(1 - strength)

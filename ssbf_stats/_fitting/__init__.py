@@ -1,0 +1,1 @@
+"""Passes over the rows, from a design to a fitted model."""

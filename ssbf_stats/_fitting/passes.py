@@ -1,0 +1,180 @@
+"""The pass over the rows that yields the binned sums."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssbf_stats._core.blocks import Block, cell_moments, make_block
+from ssbf_stats._core.identification import Collinearity, identify
+from ssbf_stats._core.sums import Sums
+from ssbf_stats._fitting import families
+from ssbf_stats._fitting.layout import Binned, Layout
+from ssbf_stats._input.design import Chunk
+from ssbf_stats._input.sources import Source
+from ssbf_stats._input.table import Table
+from ssbf_stats._typing import Array
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """What does not change with the fit: cell moments and sums of prior weights."""
+
+    moments: Array
+    column_totals: Array
+    weight: float
+    log_weight: float
+
+    def __add__(self, other: "Occupancy") -> "Occupancy":
+        return Occupancy(
+            *(
+                a + b
+                for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
+            )
+        )
+
+
+def response_origin(layout: Layout, family: Any) -> float:
+    """Subtracted from the response before summing, or y'Wy would lose its digits."""
+    return (
+        layout.design.response_mean if family is None and layout.constant.any() else 0.0
+    )
+
+
+def first_pass(layout: Layout, source: Source, family: Any) -> tuple[Sums, Occupancy]:
+    half, cross, square, _, occupancy = source.reduce(
+        partial(_accumulate, layout, family, None)
+    )
+    return _finish(layout, half, cross, square), occupancy
+
+
+def scoring_pass(
+    layout: Layout, source: Source, family: Any, coef: Array
+) -> tuple[Sums, float]:
+    """The sums of the working response at `coef`, and the deviance there."""
+    task = partial(_accumulate, layout, family, layout.to_raw(coef))
+    half, cross, square, deviance, _ = source.reduce(task)
+    return _finish(layout, half, cross, square), deviance
+
+
+def _finish(layout: Layout, half: Array, cross: Array, square: float) -> Sums:
+    return Sums(
+        layout.to_model(half + half.T),
+        layout.to_model(cross),
+        float(square),
+        layout.design.nobs,
+    )
+
+
+def _accumulate(
+    layout: Layout, family: Any, raw_coef: Array | None, table: Table
+) -> tuple[Array, Array, float, float, Occupancy]:
+    width = layout.raw_starts[-1]
+    half, cross, square, deviance = np.zeros((width, width)), np.zeros(width), 0.0, 0.0
+    occupancy = Occupancy(np.zeros((5, width)), np.zeros(width), 0.0, 0.0)
+    for chunk in layout.design.chunks(table):
+        binned = layout.bin(chunk)
+        rows = layout.rows(chunk, binned)
+        if family is None:
+            weights = chunk.weights
+            response = chunk.response - response_origin(layout, None) - chunk.offset
+        else:
+            if raw_coef is None:
+                _check_trials(layout, chunk)
+                mean = families.starting_mean(
+                    family, chunk, layout.design.response_mean
+                )
+                predictor = family.predict(mean) - chunk.offset
+            else:
+                predictor = rows.dot(raw_coef)
+                mean = families.mean_of(family, predictor + chunk.offset)
+                if not families.is_valid(family, mean):
+                    return half, cross, square, np.inf, occupancy
+                deviance += family.deviance(chunk.response, mean, chunk.weights)
+            weights, residual = families.working(family, chunk, mean)
+            response = predictor + residual
+        rows.add_half_gram(weights, half)
+        cross += rows.transpose_dot(weights * response)
+        square += (weights * response) @ response
+        if raw_coef is None:
+            weighted = "weights" in table.extras or chunk.trials is not None
+            occupancy += Occupancy(
+                _moments(layout, binned, chunk.weights if weighted else None),
+                rows.transpose_dot(chunk.weights),
+                chunk.weights.sum(),
+                np.log(chunk.weights).sum() if weighted else 0.0,
+            )
+    return half, cross, square, deviance, occupancy
+
+
+def _check_trials(layout: Layout, chunk: Chunk) -> None:
+    if chunk.trials is not None and not chunk.trials.all():
+        raise ValueError(
+            f"{' + '.join(layout.design.formula.response)} is 0 in some rows: "
+            "leave rows without trials out with subset=."
+        )
+
+
+def _moments(layout: Layout, binned: list[Binned], weights: Array | None) -> Array:
+    moments = np.zeros((5, layout.raw_starts[-1]))
+    for term, start, end in zip(
+        binned, layout.raw_starts, layout.raw_starts[1:], strict=False
+    ):
+        used = slice(None) if term.multiplier is None else term.multiplier != 0
+        moments[:, start:end] = cell_moments(
+            term.cell[used],
+            term.fraction[used],
+            end - start,
+            None if weights is None else weights[used],
+        )
+    return moments
+
+
+def make_blocks(layout: Layout, sums: Sums, occupancy: Occupancy) -> list[Block]:
+    """The curves' blocks, once the model is known to be identified."""
+    design, blocks = layout.design, []
+    for curve, start in zip(layout.curves, layout.starts, strict=False):
+        grid, first = layout.grids[curve.term], layout.raw_start(curve)
+        blocks.append(
+            make_block(
+                grid, start, occupancy.moments[:, first : first + len(grid.edges) - 1]
+            )
+        )
+    needed = len(design.coding.names) + 2 * len(blocks) + 1 + bool(blocks)
+    if design.nobs < needed:
+        raise ValueError(
+            f"Too few rows: {design.nobs} are usable ({design.missing} have missing "
+            f"values), and this model needs at least {needed}. Remove terms or add data."
+        )
+    for curve, block in zip(layout.curves, blocks, strict=True):
+        if block.distinct < 3:
+            raise _too_few_values(layout, curve.term, curve.label, block)
+    varying = [
+        layout.smooths[c.term].by is not None and c.level is None for c in layout.curves
+    ]
+    try:
+        return identify(sums.gram, blocks, varying)
+    except Collinearity as found:
+        names = design.coding.names + [curve.label for curve in layout.curves]
+        others = [names[k] for k in found.others]
+        relation = (
+            f"is collinear with {', '.join(others[:6])}{', ...' * (len(others) > 6)}"
+            if others
+            else "is constant or empty"
+        )
+        raise ValueError(
+            f"{names[found.culprit]} {relation} on the rows used, so its effect cannot "
+            "be told apart. Remove one of these terms, or merge levels that have no rows."
+        ) from None
+
+
+def _too_few_values(layout: Layout, term: int, label: str, block: Block) -> ValueError:
+    covariate, grid = layout.smooths[term].covariate, block.grid
+    ends = grid.lower + grid.span * grid.nodes[block.rows > 1e-6][[0, -1]]
+    shown = " and ".join(f"{value:g}" for value in np.unique(ends))
+    return ValueError(
+        f"{label} needs at least 3 distinct values of {covariate}, but has "
+        f"{block.distinct} (near {shown}). Use the linear term {covariate} or the "
+        f"factor C({covariate}) instead."
+    )

@@ -1,0 +1,193 @@
+"""Local scoring: smooth backfitting of the working response, to convergence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssbf_stats._core.bandwidths import select_bandwidths
+from ssbf_stats._core.blocks import Block
+from ssbf_stats._core.solver import System
+from ssbf_stats._core.sums import Sums
+from ssbf_stats._fitting import families
+from ssbf_stats._fitting.layout import Layout
+from ssbf_stats._fitting.options import Options
+from ssbf_stats._fitting.passes import scoring_pass
+from ssbf_stats._input.sources import Source
+from ssbf_stats._input.table import Table
+from ssbf_stats._typing import Array
+
+# After so many steps bandwidths and windows stay put, so that scoring can settle.
+_ADAPTIVE_STEPS = 8
+_HALVINGS = 25
+_DRIFT = 0.02
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The last working problem. `drifting` lists columns that run off to infinity."""
+
+    sums: Sums
+    blocks: list[Block]
+    bandwidths: list[float]
+    iterations: int
+    converged: bool
+    drifting: list[int]
+
+
+def local_scoring(
+    layout: Layout,
+    source: Source,
+    family: Any,
+    sums: Sums,
+    plain_blocks: list[Block],
+    options: Options,
+    report: Callable[[str], None],
+) -> Scored:
+    scale = families.known_scale(family)
+    # In squared standard errors. Without curves, go as far as GLM software does.
+    tolerance = 1e-6 if plain_blocks else 1e-13
+    blocks, adapting, converged = plain_blocks, True, False
+    sizes = _column_sizes(sums, plain_blocks)
+    coef = (
+        float(family.predict(np.array([layout.design.response_mean]))[0])
+        * layout.constant
+    )
+    deviance, damping, previous = np.inf, 1.0, np.zeros(len(coef))
+    for iteration in range(1, options.maxiter + 1):
+        if adapting:
+            if scale is not None:
+                blocks = _informed(layout, plain_blocks, sums)
+            bandwidths = select_bandwidths(
+                sums, blocks, options.requests, options.smoothing, scale
+            )
+        system = System(sums, blocks, bandwidths, options.smoothing, layout.constant)
+        step = system.coefficients(sums.cross) - coef
+        size = step @ sums.gram @ step / (scale or sums.rss(coef + step) / sums.nobs)
+        if iteration > 1 and size < tolerance:
+            converged = True
+            break
+        if (
+            not adapting
+            and step @ sums.gram @ previous < -0.5 * previous @ sums.gram @ previous
+        ):
+            damping /= 2  # The steps swing back and forth.
+        adapting = (
+            adapting and iteration < _ADAPTIVE_STEPS and (size > 0.1 or iteration == 1)
+        )
+        previous = step
+        coef, sums, deviance = _advance(
+            layout, source, family, coef, damping * step, deviance
+        )
+        report(f"scoring step {iteration}: deviance {deviance:.8g}")
+    # Separation: the fit still moves, on rows that carry next to no information.
+    separated = scale is not None and size < 1e-3
+    drifting = np.flatnonzero(separated & (np.abs(step) * sizes > _DRIFT)).tolist()
+    return Scored(sums, blocks, bandwidths, iteration, converged, drifting)
+
+
+def _column_sizes(sums: Sums, blocks: list[Block]) -> Array:
+    """Roughly how far a unit of each coefficient moves the linear predictor."""
+    squares = np.diag(sums.gram).copy()
+    sizes = np.sqrt(squares / squares[0])
+    for block in blocks:
+        own = sums.gram[block.columns, block.columns]
+        sizes[block.columns] = np.sqrt(own.sum() / squares[0]) * (block.rows > 0.5)
+    return sizes
+
+
+def _informed(layout: Layout, blocks: list[Block], sums: Sums) -> list[Block]:
+    """A window of zeros alone would send the curve to minus infinity: widen it."""
+    return [
+        block
+        if layout.smooths[curve.term].by and curve.level is None
+        else block.with_information(sums.gram[block.columns, block.columns].sum(1))
+        for curve, block in zip(layout.curves, blocks, strict=True)
+    ]
+
+
+def _advance(
+    layout: Layout,
+    source: Source,
+    family: Any,
+    coef: Array,
+    step: Array,
+    deviance: float,
+) -> tuple[Array, Sums, float]:
+    """Take the step, halving it while it overshoots or leaves the family's range."""
+    for halvings in range(_HALVINGS):
+        trial = coef + step / 2**halvings
+        sums, reached = scoring_pass(layout, source, family, trial)
+        # A smoother does not minimise the deviance, so a small rise is no fault.
+        if np.isfinite(reached) and (reached <= 1.2 * deviance + 1e-8 or halvings > 5):
+            return trial, sums, reached
+    raise ValueError(
+        f"The {type(family.link).__name__} link gives means outside the range of the "
+        f"{type(family).__name__} family. Use a link that cannot, such as Log or Logit."
+    )
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Goodness of fit of a generalized model."""
+
+    deviance: float
+    null_deviance: float
+    pearson_chi2: float
+    llf: float
+
+
+def likelihood(
+    layout: Layout, source: Source, family: Any, coef: Array, df_resid: float
+) -> Likelihood:
+    task = partial(_statistics, layout, family, layout.to_raw(coef))
+    deviance, pearson, llf = source.reduce(partial(task, 1.0))
+    if families.known_scale(family) is None:
+        llf = source.reduce(partial(task, pearson / df_resid))[2]
+    level = None
+    for _ in range(50):
+        null, score, information = source.reduce(
+            partial(_null_step, layout, family, level)
+        )
+        if level is not None and score**2 / information < 1e-12 * null:
+            break
+        level = (level or 0.0) + score / information
+    return Likelihood(float(deviance), float(null), float(pearson), llf)
+
+
+def _statistics(
+    layout: Layout, family: Any, raw_coef: Array, scale: float, table: Table
+) -> Array:
+    totals = np.zeros(3)
+    for chunk in layout.design.chunks(table):
+        mean = families.mean_of(family, layout.rows(chunk).dot(raw_coef) + chunk.offset)
+        weights, residual = families.working(family, chunk, mean)
+        totals += (
+            family.deviance(chunk.response, mean, chunk.weights),
+            weights @ residual**2,
+            families.log_likelihood(family, chunk, mean, scale),
+        )
+    return totals
+
+
+def _null_step(layout: Layout, family: Any, level: float | None, table: Table) -> Array:
+    """Deviance, score and information of the model with an intercept alone."""
+    totals = np.zeros(3)
+    for chunk in layout.design.chunks(table):
+        if level is None:
+            mean = np.full(len(chunk), layout.design.response_mean)
+            start = family.predict(mean) - chunk.offset
+        else:
+            mean, start = (
+                families.mean_of(family, np.full(len(chunk), level) + chunk.offset),
+                0.0,
+            )
+        weights, residual = families.working(family, chunk, mean)
+        totals += (
+            family.deviance(chunk.response, mean, chunk.weights),
+            weights @ (start + residual),
+            weights.sum(),
+        )
+    return totals

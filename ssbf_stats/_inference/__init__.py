@@ -1,0 +1,1 @@
+"""Covariances, bias, bands and tests, all from the exact linear map."""

@@ -1,0 +1,73 @@
+"""Pointwise and simultaneous bands for a curve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from ssbf_stats._inference.linear import Inference, Moments
+from ssbf_stats._typing import Array
+
+_DRAWS = 10_000
+_SEED = 2006
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """A curve's values and standard errors at some points, and the latter's df."""
+
+    value: Array
+    se: Array
+    df: Array
+
+    @classmethod
+    def at(
+        cls, inference: Inference, nodes: Moments, evaluation: sparse.csr_matrix
+    ) -> "Pointwise":
+        variance = np.asarray(
+            evaluation.multiply(evaluation @ nodes.covariance).sum(1)
+        )[:, 0]
+        weights = abs(evaluation)
+        wobble = weights @ nodes.wobble / (weights @ np.ones(len(nodes.value)))
+        return cls(
+            evaluation @ nodes.value,
+            np.sqrt(np.maximum(variance, 0.0)),
+            inference.df(wobble),
+        )
+
+    def limits(self, alpha: float) -> tuple[Array, Array]:
+        margin = critical_values(self.df, alpha) * self.se
+        return self.value - margin, self.value + margin
+
+
+def critical_values(df: Array, alpha: float) -> Array:
+    """Two-sided t quantiles; interpolated in 1/df, as there may be millions."""
+    finite = df[np.isfinite(df)]
+    if not len(finite):
+        return df
+    knots = np.linspace(1 / finite.max(), 1 / finite.min(), 65)
+    quantiles = np.log(-special.stdtrit(1 / knots, alpha / 2))
+    return np.exp(np.interp(1 / df, knots, quantiles))
+
+
+def gaussian_draws(covariance: Array) -> Array:
+    """Seeded draws, a column each, that do not depend on eigenvectors' signs."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return root @ np.random.default_rng(_SEED).standard_normal((len(root), _DRAWS))
+
+
+def simultaneous_alpha(
+    nodes: Moments, evaluation: sparse.csr_matrix, alpha: float
+) -> float:
+    """The pointwise level at which the band covers all of these points at once."""
+    covariance = evaluation @ (evaluation @ nodes.covariance).T
+    se = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    largest = np.abs(gaussian_draws(covariance / se / se[:, None])).max(0)
+    level = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
+    # Beyond the reach of the draws, Bonferroni's bound takes over.
+    return float(
+        np.clip(level, alpha / len(se), alpha)
+        if alpha * _DRAWS >= 10
+        else alpha / len(se)
+    )

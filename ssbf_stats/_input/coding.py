@@ -1,0 +1,155 @@
+"""The parametric columns, coded as patsy would but never built densely.
+
+Rows are summed in a raw form with one column per cell of a factor; a sparse matrix
+applies the contrasts afterwards.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import patsy
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ssbf_stats._input.survey import Extent, LevelSet, Survey
+from ssbf_stats._typing import Array
+
+MAX_LEVELS = 5000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The cells of some factors times the products of some numeric variables.
+
+    `contrasts` maps its raw columns (cells vary fastest) to the model's columns.
+    """
+
+    factors: list[str]
+    numbers: list[str]
+    cells: int
+    contrasts: sparse.csr_matrix
+    start: int
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + self.contrasts.shape[1])
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Names and pieces of the parametric columns, and each term's column range.
+
+    `constant` is the combination of columns that equals one, or zeros if none does.
+    Numeric columns are summed less `shift`, so a large offset costs no digits.
+    """
+
+    names: list[str]
+    terms: dict[str, tuple[int, int]]
+    pieces: list[Piece]
+    constant: Array
+    shift: Array
+
+    @property
+    def to_params(self) -> Array:
+        """From coefficients of the shifted columns to those of the user's."""
+        return np.eye(len(self.names)) - np.outer(self.constant, self.shift)
+
+
+def products(columns: list[Array], length: int) -> Array:
+    """All products of one column from each variable, as rows; the first varies fastest."""
+    result = np.ones((1, length))
+    for values in columns:
+        result = (np.atleast_2d(values.T)[:, None] * result).reshape(-1, length)
+    return result
+
+
+def code_terms(
+    terms: list[tuple[str, ...]], intercept: str | None, survey: Survey
+) -> Coding:
+    if not terms and not intercept:
+        raise ValueError("The model needs an intercept: remove '0 +' or '- 1'.")
+    info = _patsy_design(terms, intercept is not None, survey)
+    names = [intercept, *info.column_names[1:]] if intercept else info.column_names
+    pieces: list[Piece] = []
+    constant, shift = np.zeros(len(names)), np.zeros(len(names))
+    for subterms in info.term_codings.values():
+        for subterm in subterms:
+            piece = _piece(subterm, info, pieces[-1].columns.stop if pieces else 0)
+            pieces.append(piece)
+            rows, width = piece.contrasts.shape
+            if not piece.numbers and rows == width and not constant.any():
+                constant[piece.columns] = spsolve(piece.contrasts, np.ones(rows))
+    for piece in pieces:
+        if constant.any() and piece.numbers and not piece.factors:
+            means = [
+                survey.variables[c].total[None] / survey.nobs for c in piece.numbers
+            ]
+            shift[piece.columns] = products(means, 1)[:, 0]
+    spans = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
+    if intercept:
+        spans = {intercept: spans.pop("Intercept"), **spans}
+    return Coding(list(names), spans, pieces, constant, shift)
+
+
+def _patsy_design(
+    terms: list[tuple[str, ...]], intercept: bool, survey: Survey
+) -> patsy.DesignInfo:
+    """Ask patsy for names and contrasts, showing it a single made-up row."""
+    factors: dict[str, Any] = {}
+    row: dict[str, Any] = {}
+    for codes in terms:
+        found = {code: survey.variables[code] for code in codes}
+        cells = math.prod(
+            len(v.present) for v in found.values() if isinstance(v, LevelSet)
+        )
+        if cells > MAX_LEVELS:
+            raise ValueError(
+                f"{':'.join(codes)} has {cells:,} levels; the limit is {MAX_LEVELS:,}. "
+                "Merge rare levels, or use s() if it is a quantity."
+            )
+        for code, variable in found.items():
+            if isinstance(variable, Extent):
+                factors[code], row[code] = (
+                    patsy.LookupFactor(code),
+                    variable.lowest[None],
+                )
+            elif code not in factors:
+                levels = tuple(variable.levels)
+                factors[code] = patsy.LookupFactor(
+                    code, True, variable.contrast, levels
+                )
+                row[code] = np.empty(0, object)
+    termlist = [patsy.INTERCEPT] * intercept
+    termlist += [patsy.Term([factors[code] for code in codes]) for codes in terms]
+    try:
+        empty = patsy.EvalEnvironment([{}])
+        return patsy.design_matrix_builders([termlist], lambda: iter([row]), empty)[0]
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot code the factors of the formula: {error}") from error
+
+
+def _piece(subterm: Any, info: patsy.DesignInfo, start: int) -> Piece:
+    coded = subterm.contrast_matrices
+    backwards = subterm.factors[::-1]
+    matrices = [
+        sparse.csr_matrix(coded[f].matrix)
+        if f in coded
+        else sparse.identity(info.factor_infos[f].num_columns)
+        for f in backwards
+    ]
+    contrasts = reduce(sparse.kron, matrices) if matrices else np.ones((1, 1))
+    contrasts = sparse.csr_matrix(contrasts)
+    if coded:
+        numbers_first = np.argsort([f in coded for f in backwards], kind="stable")
+        raw = np.arange(contrasts.shape[0]).reshape([m.shape[0] for m in matrices])
+        contrasts = contrasts[raw.transpose(numbers_first).ravel()]
+    return Piece(
+        [f.name() for f in subterm.factors if f in coded],
+        [f.name() for f in subterm.factors if f not in coded],
+        math.prod(len(contrast.matrix) for contrast in coded.values()),
+        contrasts,
+        start,
+    )

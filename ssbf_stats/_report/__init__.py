@@ -1,0 +1,1 @@
+"""Summaries and plots. Only the plot modules import matplotlib."""

@@ -1,0 +1,233 @@
+"""The additive model: it ties input, fitting, inference and results together."""
+
+from typing import Any
+
+import patsy
+from statsmodels.base.model import Model
+
+from ssbf_stats._core.norming import NORMS
+from ssbf_stats._fitting.families import check_family
+from ssbf_stats._fitting.fit import fit_model
+from ssbf_stats._fitting.options import make_options
+from ssbf_stats._inference.covariance import estimate_covariance, request_covariance
+from ssbf_stats._inference.linear import Inference
+from ssbf_stats._inference.theorem import require_theorem
+from ssbf_stats._input.checks import check_choice
+from ssbf_stats._input.design import Design
+from ssbf_stats._input.reading import read_arrays, read_formula
+from ssbf_stats._input.sources import MemorySource, Source
+from ssbf_stats._results.curves import Curves
+from ssbf_stats._storage import decode, encode
+from ssbf_stats.results import AdditiveSSBFResults
+
+
+class _Names:
+    """What statsmodels' tools read from ``model.data``."""
+
+    def __init__(self, design: Design) -> None:
+        self.ynames = " + ".join(design.formula.response)
+        self.xnames = self.param_names = self.cov_names = list(design.coding.names)
+
+
+class AdditiveSSBF(Model):
+    """Additive regression by simple smooth backfitting.
+
+    The model is ``g(E y) = z'b + m1(x1) + ... + md(xd)``, with unknown smooth
+    functions ``mj``. Most users build it with `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog_smooth : array_like or DataFrame
+        A column per smooth term. Unnamed columns are called x1, x2, ...
+    exog_linear : array_like or DataFrame, optional
+        Parametric columns, z1, z2, ... if unnamed; text and categorical ones are
+        factors. An intercept is added unless one column is all ones.
+    weights, missing, norm, family, offset, exposure
+        As in `from_formula`.
+
+    References
+    ----------
+    Mammen, E. and Park, B. U. (2006). A simple smooth backfitting method for
+    additive models. Annals of Statistics 34.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog_smooth: Any,
+        exog_linear: Any = None,
+        *,
+        weights: Any = None,
+        missing: str = "drop",
+        norm: str = "++",
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> None:
+        # The base class would copy the rows into dense matrices, so it is not called.
+        extras = {"weights": weights, "offset": offset, "exposure": exposure}
+        self._set_up(
+            *read_arrays(endog, exog_smooth, exog_linear, extras, missing), family, norm
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        norm: str = "++",
+        family: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        eval_env: Any = 0,
+    ) -> "AdditiveSSBF":
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, in which ``s(x, bw=None, support=None, by=None,
+            periodic=False)`` is a smooth term. It is run as Python code.
+        data : DataFrame or dict
+            A pandas, polars or Dask frame, or a dict of arrays. It is not changed.
+        subset : array_like or str, optional
+            The rows to use: a boolean vector or column, or index labels.
+        weights : str or array_like, optional
+            Inverse variances, as in WLS, or the ``var_weights`` of GLM. Rows of
+            weight zero are left out and counted.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows. "none" is taken as "raise".
+        norm : {"++", "+", "tilde"}
+            The default norming for `fit`.
+        family : statsmodels family, optional
+            Such as ``sm.families.Binomial()``. By default, least squares.
+        offset, exposure : str or array_like, optional
+            Added to the linear predictor, the exposure as its logarithm.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula's functions are looked up: 0 is the caller's scope,
+            1 the scope that called the caller.
+
+        Returns
+        -------
+        AdditiveSSBF
+        """
+        scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+        extras = {"weights": weights, "offset": offset, "exposure": exposure}
+        model = cls.__new__(cls)
+        model._set_up(
+            *read_formula(formula, data, scope, subset, extras, missing), family, norm
+        )
+        return model
+
+    def _set_up(
+        self, design: Design, source: Source | None, family: Any, norm: str
+    ) -> None:
+        self._design, self._source = design, source
+        self.family = check_family(family, design)
+        self.norm = check_choice("norm", norm, NORMS)
+        self.formula = design.formula.text or None
+        self.data = _Names(design)
+        self.k_constant = int(design.coding.constant.any())
+
+    def _require_source(self) -> Source:
+        if self._source is None:
+            raise ValueError(
+                "This needs the model's rows, which were removed or, for a Dask frame, "
+                "not saved. Pass new data to predict(), or fit the model again."
+            )
+        return self._source
+
+    def fit(
+        self,
+        bw: Any = "auto",
+        kernel: str = "biweight",
+        norm: str | None = None,
+        method: str = "simple",
+        boundary: str = "conventional",
+        grid_size: int | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        *,
+        use_t: bool | None = None,
+        maxiter: int = 100,
+        verbose: bool = False,
+    ) -> AdditiveSSBFResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        bw : str, float, sequence or dict
+            A rule ("auto", "aicc", "gcv", "pls", "plugin", "plugin++") or a kernel
+            half-width, for all terms; or one of those per term, in order or by
+            label. Only the last form overrides an ``s(x, bw=...)``.
+        kernel : {"biweight", "epanechnikov", "triweight", "triangular"}
+            The kernel.
+        norm : {"++", "+", "tilde"}, optional
+            How curves are centred: (2.16), (2.15) or (2.9) of the paper.
+        method : {"simple", "local_linear", "nadaraya_watson"}
+            The smooth backfitting estimator.
+        boundary : {"conventional", "corrected"}
+            Whether the local fits use kernel (2.8), where it is not singular.
+        grid_size : int, optional
+            Nodes per curve; a few more are added beside gaps in the data. By
+            default it follows from the rows, the terms and the bandwidths.
+        cov_type : str
+            "nonrobust", "HC0" to "HC3", "cluster", or "asymptotic" for the variance
+            of Theorem 2.1 in the components.
+        cov_kwds : dict, optional
+            For "cluster": ``groups`` (a column name or vector, or two of them), and
+            optionally ``use_correction`` and ``df_correction``, as in statsmodels.
+        use_t : bool, optional
+            Whether the parameters' tests use Student's t. By default they do for the
+            Gaussian family, except with a robust covariance and no smooth term.
+        maxiter : int
+            The most steps of local scoring, for other families than the Gaussian.
+        verbose : bool
+            Whether to print progress.
+
+        Returns
+        -------
+        AdditiveSSBFResults
+        """
+        design, source = self._design, self._require_source()
+        norm = check_choice("norm", self.norm if norm is None else norm, NORMS)
+        options = make_options(
+            design, bw, kernel, method, boundary, grid_size, maxiter, verbose
+        )
+        source = source.with_progress() if verbose else source
+        request = request_covariance(source, cov_type, cov_kwds)
+        if request.kind == "asymptotic":
+            require_theorem(design.formula, self.family, options.smoothing)
+        fit = fit_model(design, source, self.family, options)
+        inference = Inference(fit, estimate_covariance(fit, request, use_t))
+        return AdditiveSSBFResults(self, Curves(inference, norm))
+
+    def __getstate__(self) -> dict[str, Any]:
+        source = self._source
+        rows = source.detached() if isinstance(source, MemorySource) else None
+        return encode(
+            {
+                "design": self._design,
+                "source": rows,
+                "family": self.family,
+                "norm": self.norm,
+            }
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_up(**decode(state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AdditiveSSBF":
+        return self._with_source(self._source)
+
+    def _with_source(self, source: Source | None) -> "AdditiveSSBF":
+        """A model that shares this one's design, which is never changed."""
+        model = type(self).__new__(type(self))
+        model._set_up(self._design, source, self.family, self.norm)
+        return model
