@@ -7,8 +7,9 @@ import numpy as np
 from ssbf_stats._core.grid import Grid
 from ssbf_stats._typing import Array
 
-MIN_ROWS = 10
-MARGIN = 1.3
+# A window reaches MARGIN times as far as its MIN_ROWS-th nearest row.
+MIN_ROWS = 7
+MARGIN = 1.6
 MIN_CELLS = 2.0
 # The information in ten rows of a binary response with probability near 0.2.
 MIN_INFORMATION = 1.5

@@ -82,15 +82,6 @@ class Grid:
         cell[beyond] = np.searchsorted(ends, unit[beyond], side="right")
         return cell, (unit - self.edges.take(cell)) / self.cell_widths.take(cell)
 
-    def interpolation(self, unit: Array) -> Array:
-        """The matrix that takes values at the nodes to values at points of [0, 1]."""
-        cell, fraction = self.locate(unit)
-        matrix = np.zeros((len(unit), self.size))
-        rows = np.arange(len(unit))
-        matrix[rows, cell] = 1 - fraction
-        matrix[rows, (cell + 1) % self.size] += fraction
-        return matrix
-
     def differentiation(self) -> Array:
         """The matrix that takes values at the nodes to slopes there, in x's units."""
         identity = np.eye(self.size)

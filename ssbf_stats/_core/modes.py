@@ -5,8 +5,6 @@ import numpy as np
 from ssbf_stats._core.blocks import Block
 from ssbf_stats._typing import Array
 
-WARP = 1.0
-
 
 def smooth_modes(block: Block, gram: Array) -> tuple[Array, Array]:
     """Node values of the modes (columns), and their variances under a spline prior.
@@ -24,7 +22,8 @@ def smooth_modes(block: Block, gram: Array) -> tuple[Array, Array]:
         # Hinges open away from the bulk of the data, so little cancels below.
         side = np.where(np.cumsum(block.share) > 0.5, 1.0, -1.0)
         hinges = np.maximum(side * (nodes[:, None] - nodes), 0.0)
-        shapes = (hinges * grid.spacing ** ((1 - WARP) / 2))[:, 1:-1]
+        # Equal second differences at every node: stiffer where the data thin out.
+        shapes = (hinges / grid.spacing)[:, 1:-1]
     fixed = block.unpenalised
     weighted = fixed.T @ gram
     shapes = shapes - fixed @ np.linalg.lstsq(weighted @ fixed, weighted @ shapes, 0)[0]

@@ -19,9 +19,8 @@ from ssbf_stats._typing import Array
 _FIRST_MODES = 20
 _MAX_SWEEPS = 8
 _LADDER = np.linspace(0, 1, 60)
-AVERAGE = True
-PRIOR = 0.0
-LOW = 0.02
+# Prior variances range from a line to a curve that is not smoothed at all.
+_SMALLEST, _LARGEST = 0.02, 1e3
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ def reference_fit(
     modes = [smooth_modes(b, sums.gram[b.columns, b.columns]) for b in blocks]
     available = np.array([len(variances) for _, variances in modes])
     # A share of the nodes, so that a grid refined for a wiggly curve is used.
-    counts = np.array([max(_FIRST_MODES, b.grid.size // 4) for b in blocks])
+    counts = np.array([max(_FIRST_MODES, b.grid.size // 5) for b in blocks])
     while True:
         counts = np.minimum(counts, available)
         kept = [(m[:, :k], v[:k]) for (m, v), k in zip(modes, counts, strict=True)]
@@ -55,10 +54,10 @@ def reference_fit(
         excess = np.array(
             [z @ z / fit.scale - len(z) - 5 * np.sqrt(2 * len(z)) for z in left_out]
         )
-        cramped = ((fit.edf > 0.6 * counts) | (excess > 0)) & (counts < available)
+        cramped = ((fit.edf > 0.8 * counts) | (excess > 0)) & (counts < available)
         if not cramped.any():
             return fit
-        counts[cramped] *= 3
+        counts[cramped] *= 2
 
 
 def _fit(
@@ -108,33 +107,37 @@ def _shrink(
     ends = np.cumsum([0] + [len(v) for v in variances])
     terms = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
     precision = np.concatenate([v[min(3, len(v) - 1)] / v for v in variances])
+    covariance = symmetric_inverse(sums.gram + np.diag(precision))
     edf = np.zeros(len(terms))
     for _ in range(_MAX_SWEEPS):
-        covariance = symmetric_inverse(sums.gram + np.diag(precision))
         previous = edf.copy()
         for position, (at, prior) in enumerate(zip(terms, variances, strict=True)):
-            mean = covariance @ sums.cross
-            own = symmetric_inverse(covariance[at, at])
             # What the data say about this term once the others are integrated out.
+            root, mean = np.sqrt(prior), covariance @ sums.cross
+            own = symmetric_inverse(covariance[at, at])
             information, score = own - np.diag(precision[at]), own @ mean[at]
+            strength, vectors = np.linalg.eigh(information * root * root[:, None])
+            strength, vectors = np.maximum(strength, 1e-16), vectors * root[:, None]
             rss = sums.square - mean @ sums.cross + mean[at] @ score
-            root = np.sqrt(prior)
-            strength, vectors = np.linalg.eigh(information * np.outer(root, root))
-            strength = np.maximum(strength, 1e-16)
-            signal = (vectors.T @ (root * score)) ** 2
-            sizes = LOW * (1e3 / LOW / prior[-1]) ** _LADDER
-            ratio = sizes[:, None] * strength
-            left = np.maximum(rss - sizes * (signal / (1 + ratio)).sum(1), rounding)
+
+            log_sizes = np.log(_SMALLEST) + _LADDER * np.log(
+                _LARGEST / _SMALLEST / prior[-1]
+            )
+            sizes = np.exp(log_sizes)
+            shrunk = 1 / (1 + sizes[:, None] * strength)
+            left = np.maximum(rss - sizes * (shrunk @ (score @ vectors) ** 2), rounding)
             misfit = sums.nobs * np.log(left) if scale is None else left / scale
-            criterion = misfit + np.log1p(ratio).sum(1) + PRIOR * np.log(sizes)
-            weights = np.exp((criterion.min() - criterion) / (2 if AVERAGE else 0.2))
-            ladder = (ratio / (1 + ratio)).sum(1)
+            criterion = misfit - np.log(shrunk).sum(1)
+            # The posterior mean of the edf is steadier than the likelihood's peak.
+            weights = np.exp((criterion.min() - criterion) / 2)
+            ladder = len(prior) - shrunk.sum(1)
             edf[position] = weights @ ladder / weights.sum()
-            size = np.exp(np.interp(edf[position], ladder, np.log(sizes)))
+
+            size = np.exp(np.interp(edf[position], ladder, log_sizes))
             precision[at] = 1 / (size * prior)
-            updated = symmetric_inverse(information + np.diag(precision[at]))
+            updated = (vectors * (size / (1 + size * strength))) @ vectors.T
             link = covariance[:, at] @ own
             covariance += link @ (updated - covariance[at, at]) @ link.T
         if np.abs(edf - previous).max() < 0.1:
             break
-    return symmetric_inverse(sums.gram + np.diag(precision)) @ sums.cross, edf
+    return np.linalg.solve(sums.gram + np.diag(precision), sums.cross), edf

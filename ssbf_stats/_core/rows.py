@@ -53,19 +53,6 @@ class Rows:
                 )
         return total
 
-    def add_half_gram(self, weights: Array, out: Array) -> None:
-        """Add to `out` a matrix H with H + H.T equal to Z.T @ diag(weights) @ Z."""
-        count = len(self.dense)
-        weighted_dense = self.dense * weights
-        out[:count, :count] += weighted_dense @ self.dense.T / 2
-        for row, column in enumerate(weighted_dense):
-            out[row, count:] += self.transpose_dot(column)[count:]
-        for position, stripe in enumerate(self.stripes):
-            weighted = [(first, values * weights) for first, values in stripe.entries]
-            _add_own_products(stripe, weighted, out)
-            for other in self.stripes[position + 1 :]:
-                _add_cross_products(stripe, weighted, other, out)
-
     def quadratic(self, matrix: Array) -> Array:
         """The diagonal of Z @ matrix @ Z.T, for a symmetric matrix."""
         count = len(self.dense)
@@ -99,24 +86,3 @@ def membership(group: Array, groups: int) -> sparse.csr_matrix:
     """The matrix that adds up the rows of each group."""
     size = len(group)
     return sparse.csr_matrix((np.ones(size), (group, np.arange(size))), (groups, size))
-
-
-def _add_own_products(
-    stripe: Stripe, weighted: list[tuple[int, Array]], out: Array
-) -> None:
-    cells = np.arange(stripe.cells)
-    for position, (row, left) in enumerate(weighted):
-        for column, right in stripe.entries[position:]:
-            sums = np.bincount(stripe.cell, left * right, stripe.cells)
-            out[row + cells, column + cells] += sums / 2 if row == column else sums
-
-
-def _add_cross_products(
-    stripe: Stripe, weighted: list[tuple[int, Array]], other: Stripe, out: Array
-) -> None:
-    joint = stripe.cell * other.cells + other.cell
-    shape = (stripe.cells, other.cells)
-    for row, left in weighted:
-        for column, right in other.entries:
-            sums = np.bincount(joint, left * right, shape[0] * shape[1])
-            out[row : row + shape[0], column : column + shape[1]] += sums.reshape(shape)

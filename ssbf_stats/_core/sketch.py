@@ -33,13 +33,15 @@ class Sketch:
 
     @classmethod
     def of(cls, x: Array, lower: float, upper: float, periodic: bool) -> "Sketch":
-        sketch = cls(np.empty(0))
+        sketch, waiting = cls(np.empty(0)), np.empty(0)
         for start in range(0, len(x), _STRIDE):
             unit = (x[start : start + _STRIDE] - lower) / (upper - lower)
             if periodic:
                 unit %= 1.0
-            sketch += cls(unit[_hash(unit) <= sketch.cutoff])
-        return sketch
+            waiting = np.append(waiting, unit[_hash(unit) <= sketch.cutoff])
+            if len(waiting) > SAMPLE_SIZE:
+                sketch, waiting = sketch + cls(waiting), waiting[:0]
+        return sketch + cls(waiting) if len(waiting) else sketch
 
     def __add__(self, other: "Sketch") -> "Sketch":
         values = np.unique(np.concatenate([self.values, other.values]))

@@ -13,7 +13,8 @@ METHODS = ("simple", "local_linear", "nadaraya_watson")
 BOUNDARIES = ("conventional", "corrected")
 PILOT_RATIO = 1.5
 PILOT_CAP = 10.0
-DAMP = 0.25
+# The mean relative widening of the windows at which L is given up.
+_MAX_WIDENING = 0.02
 _MAX_VARIANCE_RATIO = 2.0
 _BATCH_ELEMENTS = 65_536
 
@@ -40,20 +41,29 @@ def backfitting_operators(
     """
     grid, windows = block.grid, block.windows(bandwidth)[:, None]
     weights = smoothing.kernel(grid.offsets() / windows)
-    offsets = _regressor(grid)
-    if smoothing.method == "simple":
-        level, _ = _local_linear(weights, offsets, gram)
-        if smoothing.boundary == "corrected":
-            level = _guarded_corrected(level, weights, grid, gram)
-        return level, _sharpener(block, bandwidth, smoothing.kernel) @ level
+    if smoothing.method != "simple":
+        return _projection(grid, gram, weights / windows, smoothing.method)
+    level, _ = _local_linear(weights, _regressor(grid), gram)
+    if smoothing.boundary == "corrected":
+        level = _guarded_corrected(level, weights, grid, gram)
+    sharpener, trust = _sharpener(block, bandwidth, smoothing.kernel)
+    feedback = trust * (sharpener @ level)
+    if trust < 1:
+        _, projected = _projection(grid, gram, weights / windows, "local_linear")
+        feedback += (1 - trust) * projected
+    return level, feedback
 
-    # (2.2) and (2.17) need each observation's kernel to integrate to one.
-    weights /= windows
-    weights /= grid.quadrature @ weights
+
+def _projection(
+    grid: Grid, gram: Array, weights: Array, method: str
+) -> tuple[Array, Array]:
+    """The operators of (2.2) and (2.17), where each row's kernel integrates to one."""
+    weights = weights / (grid.quadrature @ weights)
     spread = weights * grid.quadrature[:, None]
-    if smoothing.method == "nadaraya_watson":
+    if method == "nadaraya_watson":
         level = weights / (weights @ gram.sum(1))[:, None]
         return level, spread.T @ level
+    offsets = _regressor(grid)
     level, slope = _local_linear(weights, offsets, gram)
     return level, spread.T @ level + (spread * offsets).T @ slope
 
@@ -155,22 +165,22 @@ def _guarded_corrected(level: Array, weights: Array, grid: Grid, gram: Array) ->
     return np.where(usable[:, None], corrected, level)
 
 
-def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> Array:
-    """Integration against the boundary-corrected L, (2.10) and (2.11).
+def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> tuple[Array, float]:
+    """Integration against the boundary-corrected L, and how far to trust it, 0 to 1.
 
-    L amplifies noise, so it fades to the identity where the paper's theory does not
-    reach: beside widened windows, and where a bandwidth of over half the support
-    makes its boundary correction singular.
+    L imitates the operator of local linear smooth backfitting, but unlike that one
+    it can amplify, which makes the equations nearly singular for related covariates.
+    So that operator takes over where the paper's theory does not reach: as windows
+    are widened, and as a bandwidth nears two thirds of the support, where L's
+    boundary correction divides by zero.
     """
     grid = block.grid
     t = grid.offsets() / bandwidth
     step = grid.quadrature / bandwidth
-    sharpening = kernel.sharpening(t)
-    corrected, determinant = with_linear_moments(sharpening, t, step)
-    regular = np.clip((-determinant / kernel.second_moment - 0.03) / 0.12, 0, 1)
-    floor = np.maximum(block.floor, 2 * grid.spacing)
-    excess = np.clip(floor / bandwidth - 1, 0, 1)
-    influence = np.abs(sharpening) * step
-    widened = influence @ excess / influence.sum(1)
-    strength = regular * np.clip(1 - widened / DAMP, 0, 1)
-    return strength[:, None] * corrected * step + np.diag(1 - strength)
+    corrected, determinant = with_linear_moments(kernel.sharpening(t), t, step)
+    regular = (-determinant.max() / kernel.second_moment - 0.03) / 0.12
+    excess = np.maximum(block.floor, 2 * grid.spacing) / bandwidth - 1
+    widened = grid.quadrature @ np.clip(excess, 0, 1)
+    return corrected * step, float(
+        np.clip(min(regular, 1 - widened / _MAX_WIDENING), 0, 1)
+    )

@@ -149,7 +149,7 @@ def fit_model(design: Design, source: Source, family: Any, options: Options) -> 
         scored.bandwidths,
         scored.sums,
         system.solution(),
-        layout.to_model(occupancy.column_totals) / occupancy.weight,
+        occupancy.column_totals / occupancy.weight,
         float(occupancy.log_weight),
         scored.iterations,
         scored.converged and not scored.drifting,

@@ -95,7 +95,7 @@ class GridPlan:
 
 def default_size(nobs: int, curves: int) -> int:
     """Nodes grow as bandwidths shrink, like n^(1/5), within a budget for all curves."""
-    wanted = int(np.clip(7.5 * nobs**0.2, 51, 301))
+    wanted = int(np.clip(6.5 * nobs**0.2, 51, 301))
     return min(wanted, max(_NODE_BUDGET // max(curves, 1), _MIN_NODES))
 
 

@@ -1,12 +1,13 @@
 """The pass over the rows that yields the binned sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssbf_stats._core.blocks import Block, cell_moments, make_block
+from ssbf_stats._core.gram import GramSum
 from ssbf_stats._core.identification import Collinearity, identify
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._fitting import families
@@ -43,10 +44,17 @@ def response_origin(layout: Layout, family: Any) -> float:
 
 
 def first_pass(layout: Layout, source: Source, family: Any) -> tuple[Sums, Occupancy]:
-    half, cross, square, _, occupancy = source.reduce(
+    gram, cross, square, _, occupancy = source.reduce(
         partial(_accumulate, layout, family, None)
     )
-    return _finish(layout, half, cross, square), occupancy
+    sums = _finish(layout, gram, cross, square)
+    # Without a link, the sums hold the column totals already.
+    totals = (
+        layout.to_model(occupancy.column_totals)
+        if family
+        else sums.gram @ layout.constant
+    )
+    return sums, replace(occupancy, column_totals=totals)
 
 
 def scoring_pass(
@@ -54,13 +62,13 @@ def scoring_pass(
 ) -> tuple[Sums, float]:
     """The sums of the working response at `coef`, and the deviance there."""
     task = partial(_accumulate, layout, family, layout.to_raw(coef))
-    half, cross, square, deviance, _ = source.reduce(task)
-    return _finish(layout, half, cross, square), deviance
+    gram, cross, square, deviance, _ = source.reduce(task)
+    return _finish(layout, gram, cross, square), deviance
 
 
-def _finish(layout: Layout, half: Array, cross: Array, square: float) -> Sums:
+def _finish(layout: Layout, gram: Array, cross: Array, square: float) -> Sums:
     return Sums(
-        layout.to_model(half + half.T),
+        layout.to_model(gram),
         layout.to_model(cross),
         float(square),
         layout.design.nobs,
@@ -71,7 +79,7 @@ def _accumulate(
     layout: Layout, family: Any, raw_coef: Array | None, table: Table
 ) -> tuple[Array, Array, float, float, Occupancy]:
     width = layout.raw_starts[-1]
-    half, cross, square, deviance = np.zeros((width, width)), np.zeros(width), 0.0, 0.0
+    gram, cross, square, deviance = GramSum(width), np.zeros(width), 0.0, 0.0
     occupancy = Occupancy(np.zeros((5, width)), np.zeros(width), 0.0, 0.0)
     for chunk in layout.design.chunks(table):
         binned = layout.bin(chunk)
@@ -90,22 +98,24 @@ def _accumulate(
                 predictor = rows.dot(raw_coef)
                 mean = families.mean_of(family, predictor + chunk.offset)
                 if not families.is_valid(family, mean):
-                    return half, cross, square, np.inf, occupancy
+                    return gram.total(), cross, square, np.inf, occupancy
                 deviance += family.deviance(chunk.response, mean, chunk.weights)
             weights, residual = families.working(family, chunk, mean)
             response = predictor + residual
-        rows.add_half_gram(weights, half)
+        gram.add(rows, weights)
         cross += rows.transpose_dot(weights * response)
         square += (weights * response) @ response
         if raw_coef is None:
             weighted = "weights" in table.extras or chunk.trials is not None
             occupancy += Occupancy(
                 _moments(layout, binned, chunk.weights if weighted else None),
-                rows.transpose_dot(chunk.weights),
+                rows.transpose_dot(chunk.weights)
+                if family
+                else occupancy.column_totals,
                 chunk.weights.sum(),
                 np.log(chunk.weights).sum() if weighted else 0.0,
             )
-    return half, cross, square, deviance, occupancy
+    return gram.total(), cross, square, deviance, occupancy
 
 
 def _check_trials(layout: Layout, chunk: Chunk) -> None:

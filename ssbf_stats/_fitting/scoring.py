@@ -58,10 +58,13 @@ def local_scoring(
     deviance, damping, previous = np.inf, 1.0, np.zeros(len(coef))
     for iteration in range(1, options.maxiter + 1):
         if adapting:
+            dispersion = None
             if scale is not None:
                 blocks = _informed(layout, plain_blocks, sums)
+                # Overdispersion would otherwise be taken for a wiggly curve.
+                dispersion = max(scale, min(sums.rss(coef), deviance) / sums.nobs)
             bandwidths = select_bandwidths(
-                sums, blocks, options.requests, options.smoothing, scale
+                sums, blocks, options.requests, options.smoothing, dispersion
             )
         system = System(sums, blocks, bandwidths, options.smoothing, layout.constant)
         step = system.coefficients(sums.cross) - coef

@@ -10,6 +10,7 @@ from ssbf_stats._typing import Array
 
 _DRAWS = 10_000
 _SEED = 2006
+_BATCH = 4096
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,12 @@ class Pointwise:
     def at(
         cls, inference: Inference, nodes: Moments, evaluation: sparse.csr_matrix
     ) -> "Pointwise":
-        variance = np.asarray(
-            evaluation.multiply(evaluation @ nodes.covariance).sum(1)
-        )[:, 0]
-        weights = abs(evaluation)
-        wobble = weights @ nodes.wobble / (weights @ np.ones(len(nodes.value)))
+        variance, wobble = np.empty((2, evaluation.shape[0]))
+        for start in range(0, len(variance), _BATCH):
+            at = slice(start, start + _BATCH)
+            rows = (evaluation if len(variance) <= _BATCH else evaluation[at]).toarray()
+            variance[at] = ((rows @ nodes.covariance) * rows).sum(1)
+            wobble[at] = np.abs(rows) @ nodes.wobble / np.abs(rows).sum(1)
         return cls(
             evaluation @ nodes.value,
             np.sqrt(np.maximum(variance, 0.0)),
@@ -45,7 +47,7 @@ def critical_values(df: Array, alpha: float) -> Array:
     finite = df[np.isfinite(df)]
     if not len(finite):
         return df
-    knots = np.linspace(1 / finite.max(), 1 / finite.min(), 65)
+    knots = np.linspace(1 / finite.max(), 1 / finite.min(), 65 if np.ptp(finite) else 1)
     quantiles = np.log(-special.stdtrit(1 / knots, alpha / 2))
     return np.exp(np.interp(1 / df, knots, quantiles))
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ssbf_stats._core.gram import GramSum
 from ssbf_stats._core.rows import Rows, membership
 from ssbf_stats._fitting import families
 from ssbf_stats._fitting.fit import Fit
@@ -103,36 +104,36 @@ def estimate_covariance(
         meat, clusters = _cluster_meat(fitted, request, fit.df_resid)
         df = clusters - 1.0 if request.df_correction else df
     else:
-        half = source.reduce(
+        meat = source.reduce(
             partial(_heteroskedastic, fitted, _LEVERAGE_POWER.get(kind, 0))
         )
-        meat = (half + half.T) * (nobs / fit.df_resid if kind == "HC1" else 1.0)
+        meat = meat * (nobs / fit.df_resid if kind == "HC1" else 1.0)
     meat = fit.layout.to_model(meat)
     if fit.family is not None and not fit.blocks:
         # statsmodels' GLM sandwich has the observed information as its bread.
-        half = source.reduce(partial(_observed_information, fitted))
-        swap = np.linalg.solve(fit.layout.to_model(half + half.T), fit.sums.gram)
+        observed = source.reduce(partial(_observed_information, fitted))
+        swap = np.linalg.solve(fit.layout.to_model(observed), fit.sums.gram)
         meat = swap.T @ meat @ swap
     return Covariance(kind, df, use_t, meat, clusters)
 
 
 def _heteroskedastic(fitted: FittedRows, power: int, table: Table) -> Array:
-    half = np.zeros((len(fitted.coef),) * 2)
+    gram = GramSum(len(fitted.coef))
     for part in fitted.parts(table):
         squares = (part.weights * part.residual) ** 2
         if power:
             squares /= np.maximum(1 - fitted.leverage(part), 1e-6) ** power
-        part.rows.add_half_gram(squares, half)
-    return half
+        gram.add(part.rows, squares)
+    return gram.total()
 
 
 def _observed_information(fitted: FittedRows, table: Table) -> Array:
-    half = np.zeros((len(fitted.coef),) * 2)
+    gram = GramSum(len(fitted.coef))
     for part in fitted.parts(table):
-        part.rows.add_half_gram(
-            families.observed_weights(fitted.family, part.chunk, part.mean), half
+        gram.add(
+            part.rows, families.observed_weights(fitted.family, part.chunk, part.mean)
         )
-    return half
+    return gram.total()
 
 
 @dataclass(frozen=True)

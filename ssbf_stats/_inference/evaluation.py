@@ -6,8 +6,6 @@ from scipy import sparse
 from ssbf_stats._core.blocks import Block
 from ssbf_stats._typing import Array
 
-SECANT = 1.0
-
 
 def edge_slopes(block: Block, bandwidth: float) -> tuple[Array, Array]:
     """For the lower and the upper edge: an inner node, and the edge's distance to it.
@@ -15,7 +13,7 @@ def edge_slopes(block: Block, bandwidth: float) -> tuple[Array, Array]:
     A curve is continued along the secant through the two, which is far steadier
     than the slope of its last cell.
     """
-    nodes, reach = block.grid.nodes, SECANT * block.windows(bandwidth)[[0, -1]]
+    nodes, reach = block.grid.nodes, block.windows(bandwidth)[[0, -1]] / 2
     lower = 1 + np.abs(nodes[1:] - reach[0]).argmin()
     upper = np.abs(1 - nodes[:-1] - reach[1]).argmin()
     return np.array([lower, upper]), np.array([nodes[lower], 1 - nodes[upper]])
@@ -30,16 +28,19 @@ def overshoot(unit: Array) -> Array:
 def evaluation_matrix(
     block: Block, bandwidth: float, unit: Array, deriv: int
 ) -> sparse.csr_matrix:
-    grid, points = block.grid, np.arange(len(unit))
+    grid = block.grid
 
-    def picking(nodes: Array, weights: Array) -> sparse.csr_matrix:
-        return sparse.csr_matrix((weights, (points, nodes)), (len(unit), grid.size))
+    def picking(nodes: list[Array], weights: list[Array]) -> sparse.csr_matrix:
+        entries = (np.column_stack(weights).ravel(), np.column_stack(nodes).ravel())
+        return sparse.csr_matrix(
+            (*entries, 2 * np.arange(len(unit) + 1)), (len(unit), grid.size)
+        )
 
     cell, fraction = grid.locate(np.clip(unit, 0, 1))
     beyond, side = overshoot(unit), (unit > 0.5).astype(int)
     kept = 1.0 * (beyond == 0) if deriv else 1.0
-    matrix = picking(cell, kept * (1 - fraction)) + picking(
-        (cell + 1) % grid.size, kept * fraction
+    matrix = picking(
+        [cell, (cell + 1) % grid.size], [kept * (1 - fraction), kept * fraction]
     )
     if deriv:
         matrix = matrix @ sparse.csr_matrix(grid.differentiation())
@@ -49,7 +50,7 @@ def evaluation_matrix(
     step = (np.sign(beyond) * (2 * side - 1) / grid.span if deriv else beyond) / run[
         side
     ]
-    return matrix + picking(side * (grid.size - 1), step) - picking(inner[side], step)
+    return matrix + picking([side * (grid.size - 1), inner[side]], [step, -step])
 
 
 def observed_range(block: Block, whole_support: bool) -> tuple[float, float]:

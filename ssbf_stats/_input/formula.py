@@ -94,24 +94,17 @@ def parse_formula(text: str, columns: list[Any], scope: Mapping[str, Any]) -> Fo
     return formula
 
 
-def names_in(text: str) -> set[str]:
-    """Every name that the formula mentions."""
-    description = _describe(text)
-    terms = description.lhs_termlist + description.rhs_termlist
-    trees = [parse_python(factor.code) for term in terms for factor in term.factors]
-    return {n.id for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Name)}
-
-
 def _describe(text: str) -> patsy.ModelDesc:
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ s(x)', got {text!r}.")
     try:
-        description = patsy.ModelDesc.from_formula(text)
+        tree = patsy.parse_formula.parse_formula(text)
+        description = patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the formula: {error}") from error
     if len(description.lhs_termlist) not in (1, 2):
         raise ValueError(f"The formula {text!r} needs one response: 'y ~ s(x)'.")
-    _refuse_repeats(patsy.parse_formula.parse_formula(text).args[-1], set())
+    _refuse_repeats(tree.args[-1], set())
     return description
 
 

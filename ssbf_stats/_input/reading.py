@@ -1,5 +1,6 @@
 """The ways in: a formula with a frame, plain arrays, and new rows to predict."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,6 @@ from ssbf_stats._input.formula import (
     Formula,
     SmoothTerm,
     check_terms,
-    names_in,
     parse_formula,
 )
 from ssbf_stats._input.sources import MemorySource, Source
@@ -41,8 +41,10 @@ def read_formula(
         name for name in dict.fromkeys(formula.columns() + named) if name not in vectors
     ]
     frame = frames.select(data, names, "in the model")
-    for name, values in vectors.items():
-        frame = frame.assign(**{name: frames.align(values, frame.index, name).array})
+    for name in vectors.keys() & formula.columns():
+        frame = frame.assign(
+            **{name: frames.align(vectors[name], frame.index, name).copy().array}
+        )
     # A shallow copy, kept so that fit() can look up cluster groups by name.
     kept = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
     return _read_memory(formula, frame, subset, extras, missing, kept)
@@ -52,7 +54,11 @@ def _scope_vectors(
     text: str, data: Any, known: list[Any], scope: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Arrays of the caller that have a value per row, and so act as columns."""
-    candidates = {name: scope.get(name) for name in names_in(text) if name not in known}
+    candidates = {
+        name: scope.get(name)
+        for name in re.findall(r"\w+", str(text))
+        if name not in known
+    }
     return {
         name: value
         for name, value in candidates.items()
