@@ -21,7 +21,6 @@ from statsmodels.genmod import families
 from ssbf_stats._core.blocks import Block
 from ssbf_stats._core.grid import Grid
 from ssbf_stats._core.smoothers import Smoothing
-from ssbf_stats._core.solver import Solution
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._fitting.fit import Fit
 from ssbf_stats._fitting.layout import Layout
@@ -58,7 +57,6 @@ _RECORDS: dict[str, Any] = {
     "rows": MemorySource,
     "smooth": SmoothTerm,
     "smoothing": Smoothing,
-    "solution": Solution,
     "sums": Sums,
     "table": Table,
     "transform": Transform,

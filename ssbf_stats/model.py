@@ -1,7 +1,9 @@
 """The additive model: it ties input, fitting, inference and results together."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import patsy
 from statsmodels.base.model import Model
 
@@ -9,6 +11,7 @@ from ssbf_stats._core.norming import NORMS
 from ssbf_stats._fitting.families import check_family
 from ssbf_stats._fitting.fit import fit_model
 from ssbf_stats._fitting.options import make_options
+from ssbf_stats._fitting.rowwise import parametric_frame, response_frame
 from ssbf_stats._inference.covariance import estimate_covariance, request_covariance
 from ssbf_stats._inference.linear import Inference
 from ssbf_stats._inference.theorem import require_theorem
@@ -18,6 +21,7 @@ from ssbf_stats._input.reading import read_arrays, read_formula
 from ssbf_stats._input.sources import MemorySource, Source
 from ssbf_stats._results.curves import Curves
 from ssbf_stats._storage import decode, encode
+from ssbf_stats._typing import Array
 from ssbf_stats.results import AdditiveSSBFResults
 
 
@@ -142,6 +146,20 @@ class AdditiveSSBF(Model):
                 "not saved. Pass new data to predict(), or fit the model again."
             )
         return self._source
+
+    @property
+    def endog(self) -> Array:
+        """The response on the rows used."""
+        return np.asarray(
+            self._require_source().rowwise(partial(response_frame, self._design))
+        )[:, 0]
+
+    @property
+    def exog(self) -> Array:
+        """The parametric columns on the rows used, built densely on each request."""
+        return np.asarray(
+            self._require_source().rowwise(partial(parametric_frame, self._design))
+        )
 
     def fit(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssbf_stats._core.blocks import Block
 from ssbf_stats._core.reference import Reference, reference_fit
-from ssbf_stats._core.smoothers import Smoothing, local_quadratic, scan_bandwidths
+from ssbf_stats._core.smoothers import Smoothing, local_curvature, scan_bandwidths
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._typing import Array
 
@@ -15,7 +15,7 @@ RULES = ("auto", "aicc", "gcv", "pls", "plugin", "plugin++")
 LARGEST = 3.0
 _CANDIDATES = 20
 _SWEEPS = 3
-_CURVATURE_PILOT = 2.0
+_CURVATURE_PILOT = 1.6
 
 
 def select_bandwidths(
@@ -39,8 +39,8 @@ def select_bandwidths(
             chosen.append(search.nearest(term))
     if criteria := [r for r in requests if r in ("aicc", "gcv", "pls")]:
         for _ in range(_SWEEPS):
-            for term, request in enumerate(requests):
-                rule = str(request) if request in criteria else None
+            for term in np.argsort(-search.reference.edf).tolist():
+                rule = str(requests[term]) if requests[term] in criteria else None
                 chosen[term] = search.descend(term, rule, chosen)
     return chosen
 
@@ -91,7 +91,7 @@ class _Search:
         own, partial = self._partial(block)
         floor = np.maximum(block.floor, block.pilot_floor)
         windows = _CURVATURE_PILOT * np.maximum(floor, self.nearest(term))
-        _, curvature = local_quadratic(block.grid, own, windows, kernel)
+        curvature = local_curvature(block.grid, own, windows, kernel)
         mass = own.sum(1)
         if centred:
             curvature = curvature - mass @ curvature / mass.sum()

@@ -22,6 +22,7 @@ class Block:
     `rows` and `mass` are the binned row counts and prior weights. No window may be
     narrower than `data_floor`, nor the pilot's than `pilot_floor`. A curve is
     `centred` unless it carries its own level, as a varying coefficient may.
+    `overlap` is the R² of the covariate's ranks on those of the other curves.
     """
 
     grid: Grid
@@ -32,6 +33,7 @@ class Block:
     data_floor: Array
     pilot_floor: Array
     centred: bool = True
+    overlap: float = 0.0
 
     @property
     def columns(self) -> slice:

@@ -49,7 +49,19 @@ def identify(
         except Collinearity:
             continue
         blocks = trial
-    return blocks
+    overlaps = _overlaps(gram, blocks)
+    return [
+        replace(b, overlap=float(r2)) for b, r2 in zip(blocks, overlaps, strict=True)
+    ]
+
+
+def _overlaps(gram: Array, blocks: list[Block]) -> Array:
+    if len(blocks) < 2:
+        return np.zeros(len(blocks))
+    ranks = [(np.cumsum(b.share) - b.share / 2 - 0.5)[:, None] for b in blocks]
+    small = project_gram(gram, blocks, ranks)[-len(blocks) :, -len(blocks) :]
+    small += 1e-9 * np.diag(small.diagonal())
+    return 1 - 1 / (np.linalg.inv(small).diagonal() * small.diagonal())
 
 
 def _check(gram: Array, blocks: list[Block]) -> None:

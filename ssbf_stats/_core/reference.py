@@ -109,9 +109,12 @@ def _shrink(
     precision = np.concatenate([v[min(3, len(v) - 1)] / v for v in variances])
     covariance = symmetric_inverse(sums.gram + np.diag(precision))
     edf = np.zeros(len(terms))
+    # The strongest first, so that the result does not depend on the formula's order.
+    order = np.argsort([-sums.cross[at] @ sums.cross[at] for at in terms])
     for _ in range(_MAX_SWEEPS):
         previous = edf.copy()
-        for position, (at, prior) in enumerate(zip(terms, variances, strict=True)):
+        for position in order:
+            at, prior = terms[position], variances[position]
             # What the data say about this term once the others are integrated out.
             root, mean = np.sqrt(prior), covariance @ sums.cross
             own = symmetric_inverse(covariance[at, at])

@@ -11,10 +11,12 @@ from ssbf_stats._typing import Array
 
 METHODS = ("simple", "local_linear", "nadaraya_watson")
 BOUNDARIES = ("conventional", "corrected")
-PILOT_RATIO = 1.5
-PILOT_CAP = 10.0
+_PILOT_RATIO = 1.7
+_PILOT_CAP = 0.8
+_PILOT_PULL = 5
 # The mean relative widening of the windows at which L is given up.
 _MAX_WIDENING = 0.02
+_OVERLAP_FADE = (0.88, 0.94)
 _MAX_VARIANCE_RATIO = 2.0
 _BATCH_ELEMENTS = 65_536
 
@@ -31,8 +33,13 @@ class Smoothing:
     def kernel(self) -> Kernel:
         return KERNELS[self.kernel_name]
 
+    def operators(
+        self, block: Block, gram: Array, bandwidth: float
+    ) -> tuple[Array, Array]:
+        return _operators(block, gram, bandwidth, self)
 
-def backfitting_operators(
+
+def _operators(
     block: Block, gram: Array, bandwidth: float, smoothing: Smoothing
 ) -> tuple[Array, Array]:
     """Maps from partial sums to the curve, and to what the other terms subtract.
@@ -69,28 +76,68 @@ def _projection(
 
 
 def pilot_windows(block: Block, bandwidth: float) -> Array:
-    floor = np.maximum(block.floor, block.pilot_floor)
-    return PILOT_RATIO * np.maximum(floor, min(bandwidth, PILOT_CAP))
+    """Half-widths of the local quadratic fit that estimates the bias.
 
-
-def local_quadratic(
-    grid: Grid, gram: Array, windows: Array, kernel: Kernel
-) -> tuple[Array, Array]:
-    """Maps from partial sums to the level and the second derivative."""
-    reach = np.minimum(windows, 1.0)[:, None]
-    offsets = grid.offsets()
-    powers = np.stack(
-        [np.ones_like(offsets), _regressor(grid) / reach, (offsets / reach) ** 2], 1
+    They are capped whatever the response: a curve too weak to be detected gets a
+    huge bandwidth, and a pilot that followed it would miss the bias altogether.
+    """
+    nodes = block.grid.nodes
+    spread = np.sqrt(12 * block.share @ (nodes - block.share @ nodes) ** 2)
+    cap = (
+        _PILOT_CAP
+        * (1.0 if block.grid.periodic else spread)
+        * block.rows.sum() ** (-1 / 9)
     )
-    weighted = powers * kernel(offsets / windows[:, None])[:, None]
+    floor = np.maximum(block.floor, block.pilot_floor)
+    return np.maximum(_PILOT_RATIO * floor, min(_PILOT_RATIO * bandwidth, cap))
+
+
+def local_curvature(grid: Grid, gram: Array, windows: Array, kernel: Kernel) -> Array:
+    """The map from partial sums to m'', by a local quadratic fit."""
+    weights = kernel(grid.offsets() / windows[:, None])
+    maps, _ = _local_quadratic(grid, gram, windows, weights)
+    return 2 * maps[:, 2] / np.minimum(windows, 1.0)[:, None] ** 2
+
+
+def pilot_operators(
+    block: Block, gram: Array, bandwidth: float, kernel: Kernel
+) -> tuple[Array, Array]:
+    """Like `_operators`, for local quadratic smooth backfitting."""
+    grid, windows = block.grid, pilot_windows(block, bandwidth)
+    weights = kernel(grid.offsets() / windows[:, None]) / windows[:, None]
+    weights /= grid.quadrature @ weights
+    maps, weighted = _local_quadratic(grid, gram, windows, weights)
+    weighted *= grid.quadrature[:, None, None]
+    feedback = weighted.reshape(-1, grid.size).T @ maps.reshape(-1, grid.size)
+    # A row that is extreme in several covariates could be fitted by any of their
+    # curves. A slight pull towards the line keeps the equations regular.
+    basis = block.unpenalised
+    line = basis @ np.linalg.pinv(basis.T @ gram @ basis) @ basis.T
+    feedback += min(_PILOT_PULL / block.rows.sum(), 0.2) * (line - feedback)
+    return feedback, feedback
+
+
+def _local_quadratic(
+    grid: Grid, gram: Array, windows: Array, weights: Array
+) -> tuple[Array, Array]:
+    """By node and power: the coefficient's map, and the power times the kernel."""
+    reach = np.minimum(windows, 1.0)[:, None]
+    powers = np.stack(
+        [
+            np.ones_like(weights),
+            _regressor(grid) / reach,
+            (grid.offsets() / reach) ** 2,
+        ],
+        1,
+    )
+    weighted = powers * weights[:, None]
     spread = (powers.reshape(-1, grid.size) @ gram).reshape(powers.shape)
     moments = weighted @ spread.transpose(0, 2, 1)
-    # Where the window cannot tell a parabola from a line, the ridge picks the line.
+    # Where the data cannot tell a parabola from a line, the ridge picks the line.
     moments[:, 1, 1] *= 1 + 1e-13
-    moments[:, 2, 2] *= 1 + 1e-10
+    moments[:, 2, 2] *= 1 + 1e-8
     moments[:, [1, 2], [1, 2]] += 1e-30 * moments[:, :1, 0]
-    maps = np.linalg.inv(moments) @ weighted
-    return maps[:, 0], 2 * maps[:, 2] / reach**2
+    return np.linalg.inv(moments) @ weighted, weighted
 
 
 def scan_bandwidths(
@@ -171,8 +218,8 @@ def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> tuple[Array, f
     L imitates the operator of local linear smooth backfitting, but unlike that one
     it can amplify, which makes the equations nearly singular for related covariates.
     So that operator takes over where the paper's theory does not reach: as windows
-    are widened, and as a bandwidth nears two thirds of the support, where L's
-    boundary correction divides by zero.
+    are widened, as other covariates come to determine this one, and as a bandwidth
+    nears two thirds of the support, where L's boundary correction divides by zero.
     """
     grid = block.grid
     t = grid.offsets() / bandwidth
@@ -181,6 +228,6 @@ def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> tuple[Array, f
     regular = (-determinant.max() / kernel.second_moment - 0.03) / 0.12
     excess = np.maximum(block.floor, 2 * grid.spacing) / bandwidth - 1
     widened = grid.quadrature @ np.clip(excess, 0, 1)
-    return corrected * step, float(
-        np.clip(min(regular, 1 - widened / _MAX_WIDENING), 0, 1)
-    )
+    distinct = (_OVERLAP_FADE[1] - block.overlap) / np.ptp(_OVERLAP_FADE)
+    trust = min(regular, 1 - widened / _MAX_WIDENING, distinct, 1.0)
+    return corrected * step, float(max(trust, 0.0))

@@ -12,7 +12,7 @@ import numpy as np
 from ssbf_stats._core.bandwidths import select_bandwidths
 from ssbf_stats._core.blocks import Block
 from ssbf_stats._core.smoothers import Smoothing
-from ssbf_stats._core.solver import Solution, System
+from ssbf_stats._core.solver import System
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._fitting import families, passes
 from ssbf_stats._fitting.grids import GridPlan
@@ -43,7 +43,7 @@ class Fit:
     blocks: list[Block]
     bandwidths: list[float]
     sums: Sums
-    solution: Solution
+    map: Array
     column_means: Array
     log_weight: float
     iterations: int = 0
@@ -65,11 +65,11 @@ class Fit:
 
     @cached_property
     def coef(self) -> Array:
-        return self.solution.map @ self.sums.cross + self.origin
+        return self.map @ self.sums.cross + self.origin
 
     @cached_property
     def _hat_diagonal(self) -> Array:
-        return np.einsum("ij,ij->i", self.solution.map, self.sums.gram)
+        return np.einsum("ij,ij->i", self.map, self.sums.gram)
 
     @property
     def edf(self) -> Array:
@@ -88,7 +88,7 @@ class Fit:
 
     @cached_property
     def rss(self) -> float:
-        return self.sums.rss(self.solution.map @ self.sums.cross)
+        return self.sums.rss(self.map @ self.sums.cross)
 
     @property
     def pearson_chi2(self) -> float:
@@ -134,12 +134,9 @@ def fit_model(design: Design, source: Source, family: Any, options: Options) -> 
             SmoothingWarning,
         )
     report("solving")
+    operators = options.smoothing.operators
     system = System(
-        scored.sums,
-        scored.blocks,
-        scored.bandwidths,
-        options.smoothing,
-        layout.constant,
+        scored.sums.gram, scored.blocks, scored.bandwidths, operators, layout.constant
     )
     fit = Fit(
         layout,
@@ -148,7 +145,7 @@ def fit_model(design: Design, source: Source, family: Any, options: Options) -> 
         scored.blocks,
         scored.bandwidths,
         scored.sums,
-        system.solution(),
+        system.map(),
         occupancy.column_totals / occupancy.weight,
         float(occupancy.log_weight),
         scored.iterations,

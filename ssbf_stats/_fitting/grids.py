@@ -19,6 +19,7 @@ _MAX_REFINED_NODES = 1001
 _MAX_REFINED_TOTAL = 4000
 _NODE_BUDGET = 1600
 _MIN_NODES = 21
+_NODES_PER_WINDOW = 2.5
 # Rows per distinct value from which a covariate counts as discrete.
 _TIES = 4
 
@@ -40,8 +41,13 @@ class GridPlan:
         self._sizes = [default] * len(design.supports)
         self._check_size()
         for curve, request in zip(self._curves, requests, strict=True):
-            if not isinstance(request, str):
-                self._grow(curve.term, int(min(5 / request, MAX_NODES)))
+            # Saves the passes on grids that a given bandwidth is sure to outgrow.
+            while (
+                not isinstance(request, str)
+                and request * self._sizes[curve.term] < _NODES_PER_WINDOW
+            ):
+                if not self.refine({curve.term}):
+                    break
         self._sketches = source.reduce(partial(_sketch, design)) if self._curves else ()
 
     @property
@@ -57,11 +63,11 @@ class GridPlan:
                 "Lower grid_size, or use fewer terms or factor levels."
             )
 
-    def _grow(self, term: int, wanted: int) -> bool:
+    def _grow(self, term: int) -> bool:
         size = self._sizes[term]
         limit = min(_MAX_REFINED_TOTAL, MAX_COLUMNS - len(self._design.coding.names))
         room = (limit - self._total) // self._copies[term]
-        wanted = min(wanted, _MAX_REFINED_NODES, size + room)
+        wanted = min(5 * size // 2, _MAX_REFINED_NODES, size + room)
         if self._fixed or wanted <= size:
             return False
         self._sizes[term] = wanted
@@ -69,7 +75,7 @@ class GridPlan:
 
     def refine(self, terms: set[int]) -> bool:
         """Give these terms more nodes; False if none of them can have more."""
-        grown = [self._grow(term, 5 * self._sizes[term] // 2) for term in sorted(terms)]
+        grown = [self._grow(term) for term in sorted(terms)]
         return any(grown)
 
     def grids(self) -> list[Grid]:

@@ -167,7 +167,9 @@ def make_blocks(layout: Layout, sums: Sums, occupancy: Occupancy) -> list[Block]
         return identify(sums.gram, blocks, varying)
     except Collinearity as found:
         names = design.coding.names + [curve.label for curve in layout.curves]
-        others = [names[k] for k in found.others]
+        spans = design.coding.terms.items()
+        terms = {k: term for term, (start, end) in spans for k in range(start, end)}
+        others = list(dict.fromkeys(terms.get(k, names[k]) for k in found.others))
         relation = (
             f"is collinear with {', '.join(others[:6])}{', ...' * (len(others) > 6)}"
             if others

@@ -66,7 +66,9 @@ def local_scoring(
             bandwidths = select_bandwidths(
                 sums, blocks, options.requests, options.smoothing, dispersion
             )
-        system = System(sums, blocks, bandwidths, options.smoothing, layout.constant)
+        system = System(
+            sums.gram, blocks, bandwidths, options.smoothing.operators, layout.constant
+        )
         step = system.coefficients(sums.cross) - coef
         size = step @ sums.gram @ step / (scale or sums.rss(coef + step) / sums.nobs)
         if iteration > 1 and size < tolerance:

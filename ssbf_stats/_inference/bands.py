@@ -1,6 +1,7 @@
 """Pointwise and simultaneous bands for a curve."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse, special
@@ -56,7 +57,12 @@ def gaussian_draws(covariance: Array) -> Array:
     """Seeded draws, a column each, that do not depend on eigenvectors' signs."""
     values, vectors = np.linalg.eigh(covariance)
     root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-    return root @ np.random.default_rng(_SEED).standard_normal((len(root), _DRAWS))
+    return root.astype(np.float32) @ _normals(-(-len(root) // 128) * 128)[: len(root)]
+
+
+@lru_cache(maxsize=1)
+def _normals(rows: int) -> Array:
+    return np.random.default_rng(_SEED).standard_normal((rows, _DRAWS), np.float32)
 
 
 def simultaneous_alpha(
@@ -66,7 +72,7 @@ def simultaneous_alpha(
     covariance = evaluation @ (evaluation @ nodes.covariance).T
     se = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     largest = np.abs(gaussian_draws(covariance / se / se[:, None])).max(0)
-    level = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
+    level = 2 * special.ndtr(-float(np.quantile(largest, 1 - alpha)))
     # Beyond the reach of the draws, Bonferroni's bound takes over.
     return float(
         np.clip(level, alpha / len(se), alpha)

@@ -118,11 +118,13 @@ def estimate_covariance(
 
 
 def _heteroskedastic(fitted: FittedRows, power: int, table: Table) -> Array:
+    # A smoother is no projection: its leverage can reach one while a residual remains.
+    least = 0.1 if fitted.layout.curves else 1e-6
     gram = GramSum(len(fitted.coef))
     for part in fitted.parts(table):
         squares = (part.weights * part.residual) ** 2
         if power:
-            squares /= np.maximum(1 - fitted.leverage(part), 1e-6) ** power
+            squares /= np.maximum(1 - fitted.leverage(part), least) ** power
         gram.add(part.rows, squares)
     return gram.total()
 

@@ -2,8 +2,8 @@
 
 A Wald test at the selected bandwidth rejects too often, since that bandwidth was
 chosen to fit the noise. Instead the curve's smoothest 1, 2, 4, ... modes are
-tested, a ladder that does not depend on the response, and the smallest p-value is
-referred to its own null distribution.
+tested, a ladder that does not depend on the response, and the smallest weighted
+p-value is referred to its own null distribution.
 """
 
 from dataclasses import dataclass
@@ -84,18 +84,21 @@ def _ladder_test(inference: Inference, scores: Array, variance: Array) -> Outcom
     # Satterthwaite: a sum of squares with unequal variances as a scaled chi-square.
     df = np.maximum((trace / trace[-1]) ** 2 / np.maximum(spread, 1e-300), 1.0)
     statistic = (scores**2).cumsum()[rungs] / trace
-    pvalues = special.fdtrc(*_reference(inference, df, rungs + 1), statistic)
-    best = int(np.lexsort((-statistic, pvalues))[0])
+    df, denominator = _reference(inference, df, rungs + 1)
+    # Most effects are smooth, so the low rungs get the larger shares of the level.
+    shares = (rungs + 1.0) ** -0.5
+    weighted = special.fdtrc(df, denominator, statistic) / shares
+    best = int(np.lexsort((-statistic, weighted))[0])
 
-    level = max(pvalues[best], _SIMULATED_TAIL)
-    draws = (gaussian_draws(variance / trace[-1]) ** 2).cumsum(0)[rungs]
-    cutoffs = np.quantile(draws, 1 - level, axis=1)
-    multiplicity = max((draws >= cutoffs[:, None]).any(0).mean() / level, 1.0)
-    return Outcome(
-        float(statistic[best]),
-        float(rungs[best] + 1),
-        float(min(pvalues[best] * multiplicity, 1.0)),
-    )
+    level = max(weighted[best], _SIMULATED_TAIL)
+    included = (np.arange(len(scores)) <= rungs[:, None]).astype(np.float32)
+    draws = included @ gaussian_draws(variance / trace[-1]) ** 2
+    rejected = np.zeros(draws.shape[1], bool)
+    for row, share in zip(draws, shares, strict=True):
+        rank = int((1 - level * share) * len(row))
+        rejected |= row >= np.partition(row, rank)[rank]
+    pvalue = min(weighted[best] * rejected.mean() / level, 1.0)
+    return Outcome(float(statistic[best]), float(rungs[best] + 1), float(pvalue))
 
 
 def _reference(inference: Inference, df: Array, modes: Array) -> tuple[Array, Array]:

@@ -6,11 +6,12 @@ noise of the correction (Calonico, Cattaneo and Farrell 2018).
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ssbf_stats._core.smoothers import local_quadratic, pilot_windows
+from ssbf_stats._core.smoothers import pilot_operators
+from ssbf_stats._core.solver import System
 from ssbf_stats._fitting.fit import Fit
 from ssbf_stats._inference.covariance import Covariance
 from ssbf_stats._typing import Array
@@ -45,18 +46,13 @@ class Inference:
     covariance: Covariance
 
     @cached_property
-    def pilots(self) -> list[tuple[Array, Array]]:
-        """Each curve's maps from its partial sums to a local quadratic's level and m''."""
+    def pilot(self) -> System:
+        """A fit of higher order, which stands in for the truth in estimating the bias."""
         fit = self.fit
-        return [
-            local_quadratic(
-                block.grid,
-                fit.sums.gram[block.columns, block.columns],
-                pilot_windows(block, bandwidth),
-                fit.smoothing.kernel,
-            )
-            for block, bandwidth in zip(fit.blocks, fit.bandwidths, strict=True)
-        ]
+        operators = partial(pilot_operators, kernel=fit.smoothing.kernel)
+        return System(
+            fit.sums.gram, fit.blocks, fit.bandwidths, operators, fit.layout.constant
+        )
 
     def sandwich(self, maps: Array) -> Array:
         """Covariance of ``maps @ Z'Wy``."""
@@ -68,9 +64,7 @@ class Inference:
     def moments(self, functionals: Array | None, corrected: bool) -> Moments:
         """For the rows of `functionals` applied to the coefficients; None is all."""
         fit = self.fit
-        maps = (
-            fit.solution.map if functionals is None else functionals @ fit.solution.map
-        )
+        maps = fit.map if functionals is None else functionals @ fit.map
         origin = fit.origin if functionals is None else functionals @ fit.origin
         if corrected and fit.blocks:
             maps = maps - self._bias_maps(functionals, maps)
@@ -87,11 +81,7 @@ class Inference:
         fit = self.fit
         error = maps @ fit.sums.gram
         error -= np.eye(len(error)) if functionals is None else functionals
-        # Parametric effects are reproduced exactly, so their columns of `error` vanish.
-        first = fit.blocks[0].start
-        for block, (level, _) in zip(fit.blocks, self.pilots, strict=True):
-            error[:, block.columns] = error[:, block.columns] @ block.centre(level)
-        return error[:, first:] @ fit.solution.partial_map[first:]
+        return self.pilot.left_product(error)
 
     def _wobble(self, maps: Array) -> Array:
         """Satterthwaite's denominator, from the weight that each node's rows get."""
@@ -105,6 +95,8 @@ class Inference:
             shares = (own - (own @ mass / mass.sum())[:, None]) ** 2 * mass
             variance += shares.sum(1)
             wobble += shares**2 @ (1 / np.maximum(block.rows, 1.0))
+        # HC3 errs on the large side where few rows count, which does half of the job.
+        wobble /= 1 + (self.covariance.kind == "HC3")
         return wobble / np.maximum(variance, 1e-150) ** 2
 
     @cached_property

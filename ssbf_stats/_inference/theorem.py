@@ -5,7 +5,7 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from ssbf_stats._core.blocks import Block
-from ssbf_stats._core.smoothers import Smoothing
+from ssbf_stats._core.smoothers import Smoothing, local_curvature, pilot_windows
 from ssbf_stats._fitting.fit import Fit
 from ssbf_stats._inference.linear import Inference
 from ssbf_stats._input.formula import Formula
@@ -39,8 +39,12 @@ def curvature(inference: Inference, curve: int) -> Array:
     """m'' at the nodes, in the covariate's units."""
     fit = inference.fit
     block = fit.blocks[curve]
-    partial = fit.solution.partial_map[block.columns] @ fit.sums.cross
-    return inference.pilots[curve][1] @ partial / block.grid.span**2
+    at, gram = block.columns, fit.sums.gram
+    pilot = inference.pilot.coefficients(fit.sums.cross)
+    partial = fit.sums.cross[at] - gram[at] @ pilot + gram[at, at] @ pilot[at]
+    windows = pilot_windows(block, fit.bandwidths[curve])
+    second = local_curvature(block.grid, gram[at, at], windows, fit.smoothing.kernel)
+    return second @ partial / block.grid.span**2
 
 
 def deltas(inference: Inference, curve: int) -> dict[str, float]:
@@ -51,8 +55,9 @@ def deltas(inference: Inference, curve: int) -> dict[str, float]:
     """
     fit = inference.fit
     block = fit.blocks[curve]
-    partial = fit.solution.partial_map[block.columns] @ fit.sums.cross
-    level = block.centre(inference.pilots[curve][0] @ partial) / block.grid.span**2
+    level = (
+        inference.pilot.coefficients(fit.sums.cross)[block.columns] / block.grid.span**2
+    )
     score, score_slope = _log_density_slopes(block)
     half = fit.smoothing.kernel.second_moment / 2
     sample = -half * block.share @ curvature(inference, curve)

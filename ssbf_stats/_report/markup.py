@@ -1,6 +1,8 @@
 """A statsmodels Summary in which names stay text in HTML and LaTeX."""
 
+import csv
 import html
+import io
 from collections.abc import Iterable, Sequence
 
 from statsmodels.iolib.summary import Summary
@@ -52,6 +54,13 @@ class TextTable(SimpleTable):
     def _widths(self) -> list[int]:
         columns = zip(*filter(None, [self._head, *self._body]), strict=True)
         return [max(map(len, column)) for column in columns]
+
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            filter(None, [self._head, *self._body])
+        )
+        return text.getvalue()
 
     def as_text(self, width: int = WIDTH) -> str:
         width, widths = max(width, self.natural_width), self._widths()
@@ -131,6 +140,9 @@ class TextSummary(Summary):
         return "\n".join(
             [*(table.as_html() for table in self.tables), f"<p>{notes}</p>"]
         )
+
+    def as_csv(self) -> str:
+        return "\n".join(table.as_csv() for table in self.tables)
 
     def as_latex(self) -> str:
         notes = " \\newline\n".join(

@@ -71,7 +71,9 @@ class Curves:
         """The points in the covariate's units and on the unit scale."""
         grid = self.fit.blocks[curve].grid
         if at is None:
-            unit = np.linspace(*extent, max(_POINTS, grid.size))
+            unit = np.linspace(
+                *extent, _POINTS if grid.size < 1.5 * _POINTS else grid.size
+            )
             return np.where(unit == 1, grid.upper, grid.lower + grid.span * unit), unit
         name = f"The argument at of {self.labels[curve]}"
         x = self.axis(curve).read(at, name)

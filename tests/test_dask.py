@@ -1,0 +1,126 @@
+import os
+import pickle
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from distributed import Client, LocalCluster
+from samples import assert_close, fit, mixed_frame
+
+FORMULA = "y ~ s(x1) + s(np.sqrt(x2), by=g) + center(z)"
+CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+
+
+@pytest.fixture(scope="module")
+def frames():
+    """Partitions sorted by level and covariate; most lack a level and some are empty."""
+    data = mixed_frame(12_000).sort_values(["g", "x1"], ignore_index=True)
+    data.loc[::97, "x2"] = np.nan
+    lazy = dd.from_pandas(data.assign(row=data.index), npartitions=8)
+    return data.drop(range(1500, 4500)), lazy[(lazy.row < 1500) | (lazy.row >= 4500)]
+
+
+def assert_agree(lazy, eager):
+    assert lazy.nobs == eager.nobs
+    assert_close(lazy.conf_int(), eager.conf_int(), 1e-6)
+    assert_close(
+        lazy.components().drop(columns="term"),
+        eager.components().drop(columns="term"),
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize(
+    ("response", "model", "options"),
+    [
+        ("y", {}, {}),
+        ("y", {"weights": "w"}, {"cov_type": "HC3"}),
+        ("y", {}, CLUSTER),
+        (
+            "visits",
+            {"family": sm.families.Poisson(), "exposure": "w"},
+            {"cov_type": "HC0"},
+        ),
+    ],
+)
+def test_agrees_with_memory(frames, response, model, options):
+    eager, lazy = (
+        fit(response + FORMULA[1:], frame, model, **options) for frame in frames
+    )
+    assert_agree(lazy, eager)
+    assert str(lazy.summary()) == str(eager.summary())
+
+
+def test_subset_and_categories(frames):
+    eager, lazy = (
+        fit(
+            "y ~ s(x1) + g",
+            f.astype({"g": "category"}),
+            {"subset": f.z > 0, "weights": 2 * f.w},
+        )
+        for f in frames
+    )
+    assert_agree(lazy, eager)
+
+
+def test_results_per_row_are_lazy(frames):
+    def refuse(*args, **kwargs):
+        raise AssertionError("computed too early")
+
+    eager, lazy = (fit(FORMULA, frame) for frame in frames)
+    with dask.config.set(scheduler=refuse):
+        predicted, residuals = lazy.predict(frames[1]), lazy.resid
+        intervals = lazy.get_prediction(frames[1]).summary_frame()
+    assert_close(predicted.compute(), eager.predict(frames[0]))
+    assert_close(residuals.compute(), eager.resid)
+    assert_close(intervals.compute(), eager.get_prediction(frames[0]).summary_frame())
+    assert (
+        len(lazy.plot_components(partial_residuals=True).axes)
+        == len(lazy.plot_diagnostics().axes)
+        == 4
+    )
+    assert_agree(pickle.loads(pickle.dumps(lazy)), eager)
+
+
+def test_refusals(frames):
+    with pytest.raises(ValueError, match="depends on other rows"):
+        fit("y ~ s(x1 - x1.mean())", frames[1])
+    with pytest.raises(TypeError, match="column name or a Dask Series"):
+        fit(FORMULA, frames[1], {"weights": np.ones(9000)})
+
+
+def test_progress_bar(frames, capsys):
+    fit("y ~ s(x1)", frames[1], verbose=True)
+    assert "100% Completed" in capsys.readouterr().out
+
+
+def die_once(partition, trigger):
+    try:
+        os.remove(trigger)
+    except FileNotFoundError:
+        return partition
+    os._exit(1)
+
+
+def test_cluster_survives_a_lost_worker(frames, tmp_path, capsys):
+    from ssbf_stats import AdditiveSSBF
+
+    trigger = tmp_path / "trigger"
+    lazy = frames[1].map_partitions(
+        die_once, str(trigger), meta=dd.utils.make_meta(frames[1])
+    )
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as cluster, Client(cluster):
+        model = AdditiveSSBF.from_formula(FORMULA, lazy)
+        trigger.touch()
+        results = model.fit(**CLUSTER, verbose=True)
+    assert not trigger.exists()
+    assert "Completed" in capsys.readouterr().out
+    assert_agree(results, fit(FORMULA, frames[0], **CLUSTER))
