@@ -174,7 +174,7 @@ class AdditiveSSBFResults(NumericResults):
         """Forget the rows. Residuals and other results per row are then unavailable."""
         self.model = self._plain.model = self.model._with_source(None)
         for name in ("fittedvalues", "resid"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         fit, covariance = self._fit, self._curves.inference.covariance

@@ -83,9 +83,11 @@ class Block:
 
     def with_information(self, information: Array) -> "Block":
         """Widen windows that hold too little Fisher information to bound a fit."""
-        needed = min(MIN_INFORMATION, information.sum() / 2)
-        floor = MARGIN * _reach(np.abs(self.grid.offsets()), [(information, needed)])[0]
-        return replace(self, data_floor=np.maximum(self.data_floor, floor))
+        # Information at a single node leaves the local slope free to run away.
+        capped = np.minimum(information, MIN_INFORMATION / 3)
+        needed = min(MIN_INFORMATION, capped.sum() / 2)
+        (reach,) = _reach(np.abs(self.grid.offsets()), [(capped, needed)])
+        return replace(self, data_floor=np.maximum(self.data_floor, 1.2 * reach))
 
 
 def cell_moments(

@@ -86,7 +86,8 @@ class Grid:
         """The matrix that takes values at the nodes to slopes there, in x's units."""
         identity = np.eye(self.size)
         if not self.periodic:
-            return np.gradient(identity, self.nodes, axis=0, edge_order=2) / self.span
+            slopes = np.gradient(identity, self.nodes, axis=0, edge_order=2)
+            return np.asarray(slopes) / self.span
         wrapped = np.vstack([identity[-1], identity, identity[0]])
         positions = np.append(self.nodes[-1] - 1, self.edges)
         return np.gradient(wrapped, positions, axis=0)[1:-1] / self.span

@@ -6,6 +6,7 @@ between samples than AICc or cross-validation do.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -105,7 +106,7 @@ def _shrink(
 ) -> tuple[Array, Array]:
     """Posterior mean and edf of the modes, updating one prior variance at a time."""
     ends = np.cumsum([0] + [len(v) for v in variances])
-    terms = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+    terms = [slice(a, b) for a, b in pairwise(ends)]
     precision = np.concatenate([v[min(3, len(v) - 1)] / v for v in variances])
     covariance = symmetric_inverse(sums.gram + np.diag(precision))
     edf = np.zeros(len(terms))

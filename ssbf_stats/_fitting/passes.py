@@ -104,7 +104,7 @@ def _accumulate(
             response = predictor + residual
         gram.add(rows, weights)
         cross += rows.transpose_dot(weights * response)
-        square += (weights * response) @ response
+        square += float((weights * response) @ response)
         if raw_coef is None:
             weighted = "weights" in table.extras or chunk.trials is not None
             occupancy += Occupancy(

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod.families import Binomial
 
 from ssbf_stats._core.bandwidths import select_bandwidths
 from ssbf_stats._core.blocks import Block
@@ -19,7 +20,7 @@ from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import Array
 
-# After so many steps bandwidths and windows stay put, so that scoring can settle.
+# After so many steps bandwidths stay put, so that scoring can settle.
 _ADAPTIVE_STEPS = 8
 _HALVINGS = 25
 _DRIFT = 0.02
@@ -61,16 +62,20 @@ def local_scoring(
             dispersion = None
             if scale is not None:
                 blocks = _informed(layout, plain_blocks, sums)
-                # Overdispersion would otherwise be taken for a wiggly curve.
-                dispersion = max(scale, min(sums.rss(coef), deviance) / sums.nobs)
+                dispersion = _dispersion(family, sums.rss(coef), deviance, sums.nobs)
             bandwidths = select_bandwidths(
                 sums, blocks, options.requests, options.smoothing, dispersion
             )
+        elif scale is not None:
+            informed = _informed(layout, blocks, sums)
+            blocks = informed if _starving(blocks, informed, bandwidths) else blocks
         system = System(
             sums.gram, blocks, bandwidths, options.smoothing.operators, layout.constant
         )
         step = system.coefficients(sums.cross) - coef
-        size = step @ sums.gram @ step / (scale or sums.rss(coef + step) / sums.nobs)
+        size = float(step @ sums.gram @ step) / (
+            scale or sums.rss(coef + step) / sums.nobs
+        )
         if iteration > 1 and size < tolerance:
             converged = True
             break
@@ -91,6 +96,23 @@ def local_scoring(
     separated = scale is not None and size < 1e-3
     drifting = np.flatnonzero(separated & (np.abs(step) * sizes > _DRIFT)).tolist()
     return Scored(sums, blocks, bandwidths, iteration, converged, drifting)
+
+
+def _dispersion(family: Any, pearson: float, deviance: float, nobs: int) -> float:
+    """For choosing bandwidths, lest overdispersion be taken for a wiggly curve."""
+    # One surprising binary response can make Pearson's statistic huge.
+    binomial = isinstance(family, Binomial)
+    return max(1.0, (min(pearson, deviance) if binomial else pearson) / nobs)
+
+
+def _starving(
+    blocks: list[Block], informed: list[Block], bandwidths: list[float]
+) -> bool:
+    """Whether some window has lost much of its information since it was fixed."""
+    return any(
+        (new.windows(h) > 1.25 * old.windows(h)).any()
+        for old, new, h in zip(blocks, informed, bandwidths, strict=True)
+    )
 
 
 def _column_sizes(sums: Sums, blocks: list[Block]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Predictor:
         if outside.any() and self.extrapolate == "linear":
             terms = [
                 f"{outside[k]:,} of {support_text(layout, k)}"
-                for k in np.flatnonzero(outside)
+                for k in np.flatnonzero(outside).tolist()
             ]
             _warn(
                 f"Values outside the support are extrapolated linearly: {'; '.join(terms)}. "
@@ -86,7 +87,7 @@ class Predictor:
             )
         if self.extrapolate == "constant":
             return rows
-        by = chunk.values[smooth.by] if smooth.by else 1.0
+        by: Any = chunk.values[smooth.by] if smooth.by else 1.0
         level, multiplier = (by, 1.0) if smooth.by in layout.design.levels else (0, by)
         side, edges = (unit > 0.5).astype(np.intp), len(layout.grids[term].edges)
         step = multiplier * beyond / self.run[term][level, side]

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from typing import Any
 
 from ssbf_stats._input.checks import listing
 from ssbf_stats._input.coding import Coding, code_terms

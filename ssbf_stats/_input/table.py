@@ -139,7 +139,7 @@ def _any(gaps: dict[str, Array], length: int) -> Array:
 def _is_missing(values: Array | Labels) -> Array:
     if isinstance(values, Labels):
         return values.codes < 0
-    return np.isnan(values) if values.ndim == 1 else np.isnan(values).any(1)
+    return np.asarray(np.isnan(values) if values.ndim == 1 else np.isnan(values).any(1))
 
 
 def _interpret(

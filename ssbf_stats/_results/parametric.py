@@ -15,6 +15,8 @@ from ssbf_stats._results.curves import Curves
 class ParametricResults(LikelihoodModelResults):
     """Labels what the base class computes from the parameters' covariance."""
 
+    model: Any
+
     def __init__(self, model: Any, curves: Curves) -> None:
         fit, covariance = curves.fit, curves.inference.covariance
         self._curves, self._fit = curves, fit

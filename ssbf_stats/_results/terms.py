@@ -46,7 +46,7 @@ def smooth_tests(curves: Curves) -> pd.DataFrame:
 
 
 def concurvity(curves: Curves) -> pd.DataFrame:
-    table = regression.concurvity(curves.fit) if curves.fit.blocks else []
+    table = regression.concurvity(curves.fit) if curves.fit.blocks else np.empty((0, 2))
     return pd.DataFrame(table, curves.labels, ["observed", "worst"], dtype=float)
 
 

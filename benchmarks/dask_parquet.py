@@ -1,0 +1,57 @@
+"""A fit to 1e8 rows of Parquet (5 GB in the temporary folder) on two 2 GB workers."""
+
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import publish  # isort: skip
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+from speed import formula, simulate
+
+from ssbf_stats import AdditiveSSBF
+
+PARTITION = 10**6
+
+
+def write(seed, folder):
+    simulate(PARTITION, 5, seed + 1)[0].to_parquet(
+        Path(folder, f"{seed}.parquet"), compression=None, use_dictionary=False
+    )
+
+
+def peak_gigabytes():
+    """Of this process; Linux reports kilobytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+if __name__ == "__main__":
+    partitions = int(float(sys.argv[1]) if sys.argv[1:] else 1e8) // PARTITION
+    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    test, truth = simulate(10_000, 5)
+    table = {}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(**settings, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        client.gather(client.map(write, range(partitions), folder=folder))
+        data = dd.read_parquet(folder)
+        for cov_type in ("nonrobust", "HC1"):
+            start = time.perf_counter()
+            results = AdditiveSSBF.from_formula(formula(5), data).fit(cov_type=cov_type)
+            results.summary()
+            table[cov_type, f"{results.nobs:,.0f}"] = {
+                "seconds": time.perf_counter() - start,
+                "worker peak GB": max(client.run(peak_gigabytes).values()),
+                "client peak GB": peak_gigabytes(),
+                "RMSE x 1000": 1000
+                * np.sqrt(np.mean((results.predict(test) - truth) ** 2)),
+            }
+    publish(pd.DataFrame(table).T.rename_axis(["cov_type", "rows"]), "dask_parquet", 2)
