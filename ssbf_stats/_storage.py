@@ -1,4 +1,4 @@
-"""The saved format: a pickle of plain values and arrays, with a version number.
+"""The saved format: a pickle of plain Python values, with a version number.
 
 Private classes are stored as a tag and their fields, never by import path, so
 modules may move. Renaming a tag or a field, or changing a field's meaning, needs a
@@ -13,6 +13,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy.builtins
 from scipy import sparse
@@ -24,8 +25,8 @@ from ssbf_stats._core.smoothers import Smoothing
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._fitting.fit import Fit
 from ssbf_stats._fitting.layout import Layout
+from ssbf_stats._fitting.likelihood import Likelihood
 from ssbf_stats._fitting.options import Options
-from ssbf_stats._fitting.scoring import Likelihood
 from ssbf_stats._inference.covariance import Covariance
 from ssbf_stats._input.coding import Coding, Piece
 from ssbf_stats._input.columns import Axis, Labels
@@ -99,8 +100,20 @@ def _encode(value: Any) -> Any:
         return "tuple", _encode(list(value))
     if isinstance(value, type) and value in _PATSY_TRANSFORMS:
         return "patsy", _PATSY_TRANSFORMS[value]
+    if isinstance(value, np.ndarray):
+        # numpy's own pickles name modules that differ between its versions.
+        data = (
+            _encode(value.ravel().tolist())
+            if value.dtype == object
+            else value.tobytes()
+        )
+        return "array", [data, value.dtype.str, list(value.shape)]
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        return value.item()
     if sparse.issparse(value):
-        return "sparse", [value.data, value.indices, value.indptr, list(value.shape)]
+        return "sparse", _encode(
+            [value.data, value.indices, value.indptr, list(value.shape)]
+        )
     if isinstance(value, pd.Index):
         return _encode_index(value)
     if isinstance(value, families.Family):
@@ -119,7 +132,16 @@ def _encode_index(index: pd.Index) -> Any:
     zone = getattr(index, "tz", None)
     values = index.to_numpy() if zone is None else index.tz_convert(None).to_numpy()
     dtype = str(index.dtype) if index.dtype in ("category", object) else None
-    return "index", [values, _encode(index.name), zone, dtype]
+    return "index", _encode([values, index.name, zone, dtype])
+
+
+def _decode_array(data: Any, dtype: str, shape: list[int]) -> Any:
+    flat = (
+        np.frombuffer(data, dtype).copy()
+        if isinstance(data, bytes)
+        else np.fromiter(data, object)
+    )
+    return flat.reshape(shape)
 
 
 def _decode_index(values: Any, name: Any, zone: Any, dtype: str | None) -> pd.Index:
@@ -166,6 +188,7 @@ _BUILDERS: dict[str, Any] = {
         start, stop, step, name=name
     ),
     "levels": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    "array": _decode_array,
     "index": _decode_index,
     "family": _decode_family,
 }

@@ -110,7 +110,8 @@ class SSBFRegressor(RegressorMixin, BaseEstimator):
         known = {**dict(enumerate(names)), **dict(zip(names, names, strict=True))}
         if isinstance(self.smooth, str) or not known.keys() >= set(self.smooth):
             raise ValueError(
-                f"smooth={self.smooth!r} must be 'auto' or a list of positions or names from {listing(names)}."
+                f"smooth={self.smooth!r} must be 'auto' or a list of positions or "
+                f"names from {listing(names)}."
             )
         return [known[column] for column in self.smooth]
 

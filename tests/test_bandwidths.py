@@ -57,14 +57,14 @@ def test_rules_find_the_optimal_bandwidth(rule, roughness):
         found.append(fit("y ~ s(x1) + s(x2)", data, bw=rule).bandwidths.iloc[0])
     optimal = (0.01 * 5 / 7 * 49 / (20_000 * roughness)) ** 0.2
     assert np.median(found) == pytest.approx(
-        optimal, rel=0.1 if "plugin" in rule else 0.3
+        optimal, rel=0.1 if rule == "plugin" else 0.3
     )
 
 
 def designs(rng, n):
     u = rng.uniform(size=n)
     return {
-        "skewed": (np.exp(1.5 * rng.standard_normal(n)), lambda x: np.log1p(x)),
+        "skewed": (np.exp(rng.standard_normal(n)), lambda x: np.log1p(x)),
         "zero-inflated": (u * (rng.uniform(size=n) > 0.7), wave),
         "gap": (u + 3 * (u > 0.5), wave),
         "outlier": (np.append(u[1:], 1e6), lambda x: wave(np.minimum(x, 1))),

@@ -154,5 +154,5 @@ def test_file_names_no_private_module(results):
     assert {
         word
         for word in words
-        if word.startswith(("ssbf_stats", "pandas", "patsy.", "scipy"))
+        if word.startswith(("ssbf_stats", "pandas", "patsy.", "scipy", "numpy"))
     } == {"ssbf_stats.model", "ssbf_stats.results"}

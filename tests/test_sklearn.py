@@ -3,14 +3,14 @@ from samples import assert_close
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 from ssbf_stats.sklearn import SSBFRegressor
 
 
-@parametrize_with_checks([SSBFRegressor()])
-def test_estimator_checks(estimator, check):
-    check(estimator)
+def test_estimator_checks():
+    outcomes = check_estimator(SSBFRegressor(), on_skip=None)
+    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
 
 
 def test_is_the_same_model(data, results):

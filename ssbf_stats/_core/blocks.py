@@ -1,6 +1,7 @@
 """One curve's place in the coefficient vector, and where its data lie."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,21 +40,21 @@ class Block:
     def columns(self) -> slice:
         return slice(self.start, self.start + self.grid.size)
 
-    @property
+    @cached_property
     def share(self) -> Array:
         """Weights that give a curve's mean over the sample."""
         return self.mass / self.mass.sum()
 
-    @property
+    @cached_property
     def grid_floor(self) -> Array:
         """The narrowest windows that the grid resolves."""
         return self.grid.spacing * (0.0 if self.grid.exact else MIN_CELLS)
 
-    @property
+    @cached_property
     def floor(self) -> Array:
         return np.maximum(self.data_floor, self.grid_floor)
 
-    @property
+    @cached_property
     def unpenalised(self) -> Array:
         """The constant and, if it is a valid curve, the line, as columns."""
         nodes = self.grid.nodes
@@ -86,7 +87,7 @@ class Block:
         # Information at a single node leaves the local slope free to run away.
         capped = np.minimum(information, MIN_INFORMATION / 3)
         needed = min(MIN_INFORMATION, capped.sum() / 2)
-        (reach,) = _reach(np.abs(self.grid.offsets()), [(capped, needed)])
+        (reach,) = _reach(np.abs(self.grid.offsets), [(capped, needed)])
         return replace(self, data_floor=np.maximum(self.data_floor, 1.2 * reach))
 
 
@@ -116,13 +117,13 @@ def make_block(grid: Grid, start: int, moments: Array) -> Block:
     varied = variance > 1e-9
     spread = np.sqrt(np.where(varied, variance, 0.0))
     points = grid.edges[:-1] + grid.cell_widths * (mean + [[-1], [1]] * spread)
-    distinct = np.concatenate([count > 0, varied])
+    distinct = np.column_stack([count > 0, varied]).ravel()
     to_rows, to_second, to_third = _reach(
-        np.abs(grid.offsets(points.ravel())),
-        [(np.tile(count / 2, 2), MIN_ROWS), (distinct, 2), (distinct, 3)],
+        np.abs(grid.offsets_to(points.T.ravel())),
+        [(np.repeat(count / 2, 2), MIN_ROWS), (distinct, 2), (distinct, 3)],
     )
     # Kernel weights are taken at the nodes, so those must be in reach as well.
-    (to_nodes,) = _reach(np.abs(grid.offsets()), [(rows > 1e-6, 3)])
+    (to_nodes,) = _reach(np.abs(grid.offsets), [(rows > 1e-6, 3)])
     roomy = np.maximum(MARGIN * np.maximum(to_rows, to_third), 1.05 * to_nodes)
     # On an exact grid a well-filled value may stand alone, as a factor level does.
     tight = np.maximum(MARGIN * to_rows, 1.01 * to_second)
@@ -132,7 +133,8 @@ def make_block(grid: Grid, start: int, moments: Array) -> Block:
 
 def _reach(distance: Array, demands: list[tuple[Array, float]]) -> list[Array]:
     """For each (amounts, needed): how far each row must go to collect that much."""
-    order = np.argsort(distance, axis=1)
+    # Each row falls and then rises, which a merging sort is quick to exploit.
+    order = np.argsort(distance, axis=1, kind="stable")
     rows = np.arange(len(distance))
     reaches = []
     for amounts, needed in demands:

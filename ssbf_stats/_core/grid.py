@@ -7,7 +7,7 @@ import numpy as np
 
 from ssbf_stats._typing import Array
 
-_LOOKUP_SIZE = 8192
+_LOOKUP_SIZE = 4096
 _MAX_WIDTH_RATIO = 2.6
 # Sends a value that sits on a node to the same cell whatever the rounding.
 _NUDGE = 1e-9
@@ -59,9 +59,13 @@ class Grid:
             return left + np.roll(right, 1)
         return np.append(left, 0.0) + np.append(0.0, right)
 
-    def offsets(self, points: Array | None = None) -> Array:
-        """Signed distance from each node (row) to each point, by default node."""
-        offsets = (self.nodes if points is None else points) - self.nodes[:, None]
+    @cached_property
+    def offsets(self) -> Array:
+        return self.offsets_to(self.nodes)
+
+    def offsets_to(self, points: Array) -> Array:
+        """Signed distance from each node (row) to each point."""
+        offsets = points - self.nodes[:, None]
         return offsets - np.round(offsets) if self.periodic else offsets
 
     def to_unit(self, x: Array) -> Array:

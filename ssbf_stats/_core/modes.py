@@ -26,7 +26,7 @@ def smooth_modes(block: Block, gram: Array) -> tuple[Array, Array]:
         shapes = (hinges / grid.spacing)[:, 1:-1]
     fixed = block.unpenalised
     weighted = fixed.T @ gram
-    shapes = shapes - fixed @ np.linalg.lstsq(weighted @ fixed, weighted @ shapes, 0)[0]
+    shapes = shapes - fixed @ np.linalg.solve(weighted @ fixed, weighted @ shapes)
     variances, vectors = np.linalg.eigh(shapes.T @ gram @ shapes)
     count = np.count_nonzero(variances > 1e-13 * variances[-1])
     count = min(count, block.distinct - fixed.shape[1])

@@ -22,7 +22,7 @@ def norming_weights(
         return block.share
     grid = block.grid
     windows = np.maximum(block.windows(bandwidth), 2 * grid.spacing)
-    offsets = grid.offsets()
+    offsets = grid.offsets
     plain = kernel(offsets / windows[:, None])
     corrected, _ = with_linear_moments(plain, offsets, grid.quadrature)
     density = corrected @ block.share

@@ -47,7 +47,7 @@ def _operators(
     `gram` is the curve's own block of Z'WZ. The three methods differ only here.
     """
     grid, windows = block.grid, block.windows(bandwidth)[:, None]
-    weights = smoothing.kernel(grid.offsets() / windows)
+    weights = smoothing.kernel(grid.offsets / windows)
     if smoothing.method != "simple":
         return _projection(grid, gram, weights / windows, smoothing.method)
     level, _ = _local_linear(weights, _regressor(grid), gram)
@@ -94,7 +94,7 @@ def pilot_windows(block: Block, bandwidth: float) -> Array:
 
 def local_curvature(grid: Grid, gram: Array, windows: Array, kernel: Kernel) -> Array:
     """The map from partial sums to m'', by a local quadratic fit."""
-    weights = kernel(grid.offsets() / windows[:, None])
+    weights = kernel(grid.offsets / windows[:, None])
     maps, _ = _local_quadratic(grid, gram, windows, weights)
     return 2 * maps[:, 2] / np.minimum(windows, 1.0)[:, None] ** 2
 
@@ -104,7 +104,7 @@ def pilot_operators(
 ) -> tuple[Array, Array]:
     """Like `_operators`, for local quadratic smooth backfitting."""
     grid, windows = block.grid, pilot_windows(block, bandwidth)
-    weights = kernel(grid.offsets() / windows[:, None]) / windows[:, None]
+    weights = kernel(grid.offsets / windows[:, None]) / windows[:, None]
     weights /= grid.quadrature @ weights
     maps, weighted = _local_quadratic(grid, gram, windows, weights)
     weighted *= grid.quadrature[:, None, None]
@@ -112,7 +112,7 @@ def pilot_operators(
     # A row that is extreme in several covariates could be fitted by any of their
     # curves. A slight pull towards the line keeps the equations regular.
     basis = block.unpenalised
-    line = basis @ np.linalg.pinv(basis.T @ gram @ basis) @ basis.T
+    line = basis @ np.linalg.solve(basis.T @ gram @ basis, basis.T)
     feedback += min(_PILOT_PULL / block.rows.sum(), 0.2) * (line - feedback)
     return feedback, feedback
 
@@ -126,7 +126,7 @@ def _local_quadratic(
         [
             np.ones_like(weights),
             _regressor(grid) / reach,
-            (grid.offsets() / reach) ** 2,
+            (grid.offsets / reach) ** 2,
         ],
         1,
     )
@@ -145,7 +145,7 @@ def scan_bandwidths(
 ) -> tuple[Array, Array]:
     """The marginal fit to `partial` (a column per bandwidth) and each one's trace."""
     grid = block.grid
-    distances, offsets = grid.offsets(), _regressor(grid)
+    distances, offsets = grid.offsets, _regressor(grid)
     inverse_windows = 1 / np.maximum(block.floor[:, None], bandwidths)
     plain = np.stack(np.broadcast_arrays(gram.sum(1), offsets @ gram, partial, gram), 1)
     features = np.concatenate([plain, plain * offsets[:, None]], axis=1)
@@ -164,7 +164,7 @@ def scan_bandwidths(
 
 def _regressor(grid: Grid) -> Array:
     """The local line's abscissa; on a circle it folds back to stay continuous."""
-    offsets = grid.offsets()
+    offsets = grid.offsets
     if not grid.periodic:
         return offsets
     return np.where(np.abs(offsets) > 0.25, np.sign(offsets) / 2 - offsets, offsets)
@@ -201,7 +201,7 @@ def _guarded_corrected(level: Array, weights: Array, grid: Grid, gram: Array) ->
     """The fit with kernel (2.8), except near the zero of its second moment."""
     if grid.periodic:
         return level
-    offsets = grid.offsets()
+    offsets = grid.offsets
     tilted, _ = with_linear_moments(weights, offsets, grid.quadrature)
     # Away from the edges (2.8) is the conventional kernel.
     truncated = (weights[:, 0] > 0) | (weights[:, -1] > 0)
@@ -222,7 +222,7 @@ def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> tuple[Array, f
     nears two thirds of the support, where L's boundary correction divides by zero.
     """
     grid = block.grid
-    t = grid.offsets() / bandwidth
+    t = grid.offsets / bandwidth
     step = grid.quadrature / bandwidth
     corrected, determinant = with_linear_moments(kernel.sharpening(t), t, step)
     regular = (-determinant.max() / kernel.second_moment - 0.03) / 0.12

@@ -78,21 +78,27 @@ def starting_mean(family: Any, chunk: Chunk, response_mean: float) -> Array:
 
 
 def is_valid(family: Any, mean: Array) -> bool:
-    if not np.isfinite(mean).all():
-        return False
-    if isinstance(family, families.Binomial):
-        return bool(mean.min() >= 0 and mean.max() <= 1)
-    return isinstance(family, families.Gaussian) or bool(mean.min() >= 0)
+    """Whether the family allows these means, and their weights will not overflow."""
+    lowest = 1e-50 if isinstance(family, _POSITIVE) else 0.0
+    lowest = -1e50 if isinstance(family, families.Gaussian) else lowest
+    highest = 1.0 if isinstance(family, families.Binomial) else 1e50
+    return bool(lowest <= mean.min() and mean.max() <= highest)
+
+
+def off_boundary(family: Any, mean: Array) -> Array:
+    """Means at which the link is finite, even if responses are predicted perfectly."""
+    if not isinstance(family, _KNOWN_SCALE):
+        return mean
+    return np.clip(
+        mean, 1e-12, 1 - 1e-12 if isinstance(family, families.Binomial) else np.inf
+    )
 
 
 def working(family: Any, chunk: Chunk, mean: Array) -> tuple[Array, Array]:
     """Weights and residuals of the least squares problem that scoring solves."""
     if family is None:
         return chunk.weights, chunk.response - mean
-    if isinstance(family, _KNOWN_SCALE):
-        # Keeps the equations regular when responses are predicted perfectly.
-        top = 1 - 1e-12 if isinstance(family, families.Binomial) else np.inf
-        mean = np.clip(mean, 1e-12, top)
+    mean = off_boundary(family, mean)
     return chunk.weights * family.weights(mean), (
         chunk.response - mean
     ) * family.link.deriv(mean)
@@ -100,13 +106,14 @@ def working(family: Any, chunk: Chunk, mean: Array) -> tuple[Array, Array]:
 
 def observed_weights(family: Any, chunk: Chunk, mean: Array) -> Array:
     """Weights of the observed information, where `working` gives the expected."""
+    mean = off_boundary(family, mean)
     bend = family.variance.deriv(mean) / family.variance(mean)
     bend = bend + family.link.deriv2(mean) / family.link.deriv(mean)
     return working(family, chunk, mean)[0] * (1 + (chunk.response - mean) * bend)
 
 
 def log_likelihood(family: Any, chunk: Chunk, mean: Array, scale: float) -> float:
-    weights = chunk.weights
+    weights, mean = chunk.weights, off_boundary(family, mean)
     if chunk.trials is not None:
         family, weights = copy.copy(family), weights / chunk.trials
         family.n = chunk.trials

@@ -1,6 +1,5 @@
 """A fitted model, and the steps that lead to it."""
 
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,10 +14,12 @@ from ssbf_stats._core.smoothers import Smoothing
 from ssbf_stats._core.solver import System
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._fitting import families, passes
+from ssbf_stats._fitting.blocks import make_blocks
 from ssbf_stats._fitting.grids import GridPlan
 from ssbf_stats._fitting.layout import Layout
+from ssbf_stats._fitting.likelihood import Likelihood, likelihood
 from ssbf_stats._fitting.options import Options
-from ssbf_stats._fitting.scoring import Likelihood, Scored, likelihood, local_scoring
+from ssbf_stats._fitting.scoring import Scored, local_scoring
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._typing import Array
@@ -102,12 +103,12 @@ class Fit:
 def fit_model(design: Design, source: Source, family: Any, options: Options) -> Fit:
     report = _reporter(options.verbose)
     report(f"placing nodes on {design.nobs:,} rows")
-    plan = GridPlan(design, source, options.grid_size, options.requests)
+    plan = GridPlan(design, source, options.grid_size)
     while True:
         layout = Layout(design, plan.grids())
         report(f"binning the rows into {layout.starts[-1]:,} columns")
         sums, occupancy = passes.first_pass(layout, source, family)
-        blocks = passes.make_blocks(layout, sums, occupancy)
+        blocks = make_blocks(layout, sums, occupancy)
         if family is None:
             report("choosing bandwidths")
             bandwidths = select_bandwidths(
@@ -167,14 +168,7 @@ def fit_model(design: Design, source: Source, family: Any, options: Options) -> 
 
 def _warn_of_scoring(layout: Layout, scored: Scored) -> None:
     if scored.drifting:
-        names = layout.design.coding.names + [curve.label for curve in layout.curves]
-        owners = [
-            k
-            if k < layout.starts[0]
-            else layout.starts[0] - 1 + int(np.searchsorted(layout.starts, k, "right"))
-            for k in scored.drifting
-        ]
-        culprits = [names[k] for k in dict.fromkeys(owners)]
+        culprits = list(dict.fromkeys(map(layout.owner, scored.drifting)))
         _warn(
             f"Separation: some responses are predicted perfectly, so the estimates of "
             f"{', '.join(culprits[:6])} run off to infinity and their standard errors "
@@ -196,7 +190,6 @@ def _reporter(verbose: bool) -> Callable[[str], None]:
         if verbose:
             print(
                 f"[{time.perf_counter() - start:6.1f} s] {message}",
-                file=sys.stdout,
                 flush=True,
             )
 

@@ -1,7 +1,6 @@
 """How many nodes each smooth term gets, and where."""
 
 from collections import Counter
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +18,6 @@ _MAX_REFINED_NODES = 1001
 _MAX_REFINED_TOTAL = 4000
 _NODE_BUDGET = 1600
 _MIN_NODES = 21
-_NODES_PER_WINDOW = 2.5
 # Rows per distinct value from which a covariate counts as discrete.
 _TIES = 4
 
@@ -32,7 +30,6 @@ class GridPlan:
         design: Design,
         source: Source,
         grid_size: int | None,
-        requests: Sequence[float | str],
     ) -> None:
         self._design, self._fixed = design, grid_size is not None
         self._curves = curves_of(design)
@@ -40,14 +37,6 @@ class GridPlan:
         default = grid_size or default_size(design.nobs, len(self._curves))
         self._sizes = [default] * len(design.supports)
         self._check_size()
-        for curve, request in zip(self._curves, requests, strict=True):
-            # Saves the passes on grids that a given bandwidth is sure to outgrow.
-            while (
-                not isinstance(request, str)
-                and request * self._sizes[curve.term] < _NODES_PER_WINDOW
-            ):
-                if not self.refine({curve.term}):
-                    break
         self._sketches = source.reduce(partial(_sketch, design)) if self._curves else ()
 
     @property

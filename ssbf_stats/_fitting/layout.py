@@ -1,5 +1,6 @@
 """The columns of Z: the parametric pieces, then the hat functions of each curve."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -95,6 +96,12 @@ class Layout:
             for term, grid in zip(self.smooths, self.grids, strict=True)
         ]
         return np.cumsum([parametric, *sizes]).tolist()
+
+    def owner(self, column: int) -> str:
+        """The parameter or curve that a model column belongs to."""
+        if column < self.starts[0]:
+            return self.design.coding.names[column]
+        return self.curves[bisect_right(self.starts, column) - 1].label
 
     def raw_start(self, curve: Curve) -> int:
         edges = len(self.grids[curve.term].edges)

@@ -83,7 +83,8 @@ def find_curves(design: Design, term: Any) -> list[int]:
             found = np.flatnonzero(matches).tolist()
             if len({curves[k].term for k in found}) > 1:
                 raise ValueError(
-                    f"{term!r} is in several terms: use one of {listing(curves[k].label for k in found)}."
+                    f"{term!r} is in several terms: use one of "
+                    f"{listing(curves[k].label for k in found)}."
                 )
             if found:
                 return found

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssbf_stats._core.blocks import Block, cell_moments, make_block
+from ssbf_stats._core.blocks import cell_moments
 from ssbf_stats._core.gram import GramSum
-from ssbf_stats._core.identification import Collinearity, identify
 from ssbf_stats._core.sums import Sums
 from ssbf_stats._fitting import families
 from ssbf_stats._fitting.layout import Binned, Layout
@@ -139,54 +138,3 @@ def _moments(layout: Layout, binned: list[Binned], weights: Array | None) -> Arr
             None if weights is None else weights[used],
         )
     return moments
-
-
-def make_blocks(layout: Layout, sums: Sums, occupancy: Occupancy) -> list[Block]:
-    """The curves' blocks, once the model is known to be identified."""
-    design, blocks = layout.design, []
-    for curve, start in zip(layout.curves, layout.starts, strict=False):
-        grid, first = layout.grids[curve.term], layout.raw_start(curve)
-        blocks.append(
-            make_block(
-                grid, start, occupancy.moments[:, first : first + len(grid.edges) - 1]
-            )
-        )
-    needed = len(design.coding.names) + 2 * len(blocks) + 1 + bool(blocks)
-    if design.nobs < needed:
-        raise ValueError(
-            f"Too few rows: {design.nobs} are usable ({design.missing} have missing "
-            f"values), and this model needs at least {needed}. Remove terms or add data."
-        )
-    for curve, block in zip(layout.curves, blocks, strict=True):
-        if block.distinct < 3:
-            raise _too_few_values(layout, curve.term, curve.label, block)
-    varying = [
-        layout.smooths[c.term].by is not None and c.level is None for c in layout.curves
-    ]
-    try:
-        return identify(sums.gram, blocks, varying)
-    except Collinearity as found:
-        names = design.coding.names + [curve.label for curve in layout.curves]
-        spans = design.coding.terms.items()
-        terms = {k: term for term, (start, end) in spans for k in range(start, end)}
-        others = list(dict.fromkeys(terms.get(k, names[k]) for k in found.others))
-        relation = (
-            f"is collinear with {', '.join(others[:6])}{', ...' * (len(others) > 6)}"
-            if others
-            else "is constant or empty"
-        )
-        raise ValueError(
-            f"{names[found.culprit]} {relation} on the rows used, so its effect cannot "
-            "be told apart. Remove one of these terms, or merge levels that have no rows."
-        ) from None
-
-
-def _too_few_values(layout: Layout, term: int, label: str, block: Block) -> ValueError:
-    covariate, grid = layout.smooths[term].covariate, block.grid
-    ends = grid.lower + grid.span * grid.nodes[block.rows > 1e-6][[0, -1]]
-    shown = " and ".join(f"{value:g}" for value in np.unique(ends))
-    return ValueError(
-        f"{label} needs at least 3 distinct values of {covariate}, but has "
-        f"{block.distinct} (near {shown}). Use the linear term {covariate} or the "
-        f"factor C({covariate}) instead."
-    )

@@ -1,21 +1,20 @@
 """The covariance of Z'Wy, from which that of every estimate follows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ssbf_stats._core.gram import GramSum
-from ssbf_stats._core.rows import Rows, membership
 from ssbf_stats._fitting import families
 from ssbf_stats._fitting.fit import Fit
 from ssbf_stats._fitting.rowwise import FittedRows
+from ssbf_stats._inference.clusters import cluster_meat
 from ssbf_stats._input.checks import check_choice, listing
-from ssbf_stats._input.sources import MemorySource, Source
+from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import Array
 
@@ -57,7 +56,8 @@ def request_covariance(
     accepted = _CLUSTER_KEYWORDS if kind == "cluster" else ()
     if unknown := [key for key in keywords if key not in accepted]:
         raise ValueError(
-            f"Unknown cov_kwds {listing(unknown)}: cov_type={kind!r} takes {listing(accepted) or 'none'}."
+            f"Unknown cov_kwds {listing(unknown)}: cov_type={kind!r} takes "
+            f"{listing(accepted) or 'none'}."
         )
     if kind != "cluster":
         return CovarianceRequest(kind, source)
@@ -101,7 +101,8 @@ def estimate_covariance(
     fitted = FittedRows.of(fit, leverage=kind in _LEVERAGE_POWER)
     clusters, df = None, fit.df_resid
     if kind == "cluster":
-        meat, clusters = _cluster_meat(fitted, request, fit.df_resid)
+        correction = fit.df_resid if request.use_correction else None
+        meat, clusters = cluster_meat(fitted, source, request.groupings, correction)
         df = clusters - 1.0 if request.df_correction else df
     else:
         meat = source.reduce(
@@ -136,105 +137,3 @@ def _observed_information(fitted: FittedRows, table: Table) -> Array:
             part.rows, families.observed_weights(fitted.family, part.chunk, part.mean)
         )
     return gram.total()
-
-
-@dataclass(frozen=True)
-class _ClusterScores:
-    """Sums of the rows' scores by cluster, for clusters that may still grow."""
-
-    keys: Array
-    scores: sparse.csr_matrix
-
-    @classmethod
-    def of(cls, keys: Array, rows: Rows, vector: Array) -> "_ClusterScores":
-        distinct, group = np.unique(keys, return_inverse=True)
-        return cls(distinct, rows.group_sums(vector, group, len(distinct)))
-
-    @classmethod
-    def empty(cls, width: int) -> "_ClusterScores":
-        return cls(np.empty(0, np.uint64), sparse.csr_matrix((0, width)))
-
-    def __add__(self, other: "_ClusterScores") -> "_ClusterScores":
-        distinct, group = np.unique(
-            np.append(self.keys, other.keys), return_inverse=True
-        )
-        stacked = sparse.vstack([self.scores, other.scores], format="csr")
-        return _ClusterScores(distinct, membership(group, len(distinct)) @ stacked)
-
-
-def _outer_products(scores: sparse.csr_matrix) -> Array:
-    count, width = scores.shape
-    if scores.nnz < count * width / 20:
-        return np.asarray((scores.T @ scores).toarray())
-    total = np.zeros((width, width))
-    for start in range(0, count, 1024):
-        dense = scores[start : start + 1024].toarray()
-        total += dense.T @ dense
-    return total
-
-
-def _cluster_meat(
-    fitted: FittedRows, request: CovarianceRequest, df_resid: float
-) -> tuple[Array, int]:
-    """Cameron, Gelbach and Miller's sum over the groupings, less their overlap."""
-    source, meat, counts = request.source, np.zeros(()), []
-    for columns in [[0]] if request.groupings == 1 else [[0], [1], [0, 1]]:
-        if isinstance(source, MemorySource):
-            part, count = source.reduce(partial(_whole_clusters, fitted, columns))
-        else:
-            merged = source.reduce(partial(_open_clusters, fitted, columns))
-            part, count = _outer_products(merged.scores), len(merged.keys)
-        if count < 2:
-            raise ValueError(
-                "The cluster groups have a single value: clustering needs at least two."
-            )
-        if request.use_correction:
-            part *= count / (count - 1) * (fitted.layout.design.nobs - 1) / df_resid
-        meat = meat + (part if len(columns) == 1 else -part)
-        counts.append(count)
-    return meat, min(counts)
-
-
-def _keys(table: Table, columns: list[int]) -> Array:
-    keys = table.extras["clusters"]
-    return (
-        keys[:, columns[0]]
-        if len(columns) == 1
-        else keys[:, 0] * np.uint64(0x9E3779B1) ^ keys[:, 1]
-    )
-
-
-def _scores_in_order(
-    fitted: FittedRows, columns: list[int], table: Table
-) -> Iterator[_ClusterScores]:
-    keys = _keys(table, columns)
-    order = np.argsort(keys)
-    for part in fitted.parts(table, order):
-        yield _ClusterScores.of(
-            keys[order[part.chunk.at]], part.rows, part.weights * part.residual
-        )
-
-
-def _whole_clusters(
-    fitted: FittedRows, columns: list[int], table: Table
-) -> tuple[Array, int]:
-    """With all rows at hand, each cluster is added and forgotten once it is complete."""
-    width = len(fitted.coef)
-    meat, count, pending = np.zeros((width, width)), 1, _ClusterScores.empty(width)
-    for scores in _scores_in_order(fitted, columns, table):
-        pending += scores
-        meat += _outer_products(pending.scores[:-1])
-        count += len(pending.keys) - 1
-        pending = _ClusterScores(pending.keys[-1:], pending.scores[-1:])
-    return meat + _outer_products(pending.scores), count
-
-
-def _open_clusters(
-    fitted: FittedRows, columns: list[int], table: Table
-) -> _ClusterScores:
-    empty = _ClusterScores.empty(len(fitted.coef))
-    parts = [empty, *_scores_in_order(fitted, columns, table)]
-    stacked = sparse.vstack([part.scores for part in parts], format="csr")
-    return empty + _ClusterScores(
-        np.concatenate([part.keys for part in parts]), stacked
-    )

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ssbf_stats._fitting import families
 from ssbf_stats._fitting.fit import Fit
 from ssbf_stats._fitting.rowwise import FittedRows
 from ssbf_stats._inference.linear import Inference
@@ -65,8 +66,9 @@ def _link_sums(
     link = fitted.family.link
     totals, weight = np.zeros((1 + len(raw_slopes), len(fitted.coef))), 0.0
     for part in fitted.parts(table):
-        slope = 1 / link.deriv(part.mean)
-        bend = -link.deriv2(part.mean) * slope**3
+        mean = families.off_boundary(fitted.family, part.mean)
+        slope = 1 / link.deriv(mean)
+        bend = -link.deriv2(mean) * slope**3
         weights = part.chunk.weights
         totals[0] += part.rows.transpose_dot(weights * slope)
         for total, coef in zip(totals[1:], raw_slopes, strict=True):

@@ -82,7 +82,8 @@ class Predictor:
             axis = layout.design.axes[smooth.covariate]
             value = axis.restore(chunk.values[smooth.covariate][[beyond.argmax()]])[0]
             raise ValueError(
-                f"{smooth.covariate} = {value} is outside the support of {support_text(layout, term)}. "
+                f"{smooth.covariate} = {value} is outside the support of "
+                f"{support_text(layout, term)}. "
                 "Drop such rows, or pass extrapolate='linear', 'constant' or 'nan'."
             )
         if self.extrapolate == "constant":

@@ -120,7 +120,7 @@ def asymptotic_se(fit: Fit, curve: int, unit: Array) -> Array:
     block, kernel = fit.blocks[curve], fit.smoothing.kernel
     grid = block.grid
     windows = np.maximum(block.windows(fit.bandwidths[curve]), 2 * grid.spacing)
-    weights = kernel(grid.offsets() / windows[:, None])
+    weights = kernel(grid.offsets / windows[:, None])
     density = weights @ block.mass / (weights @ grid.quadrature)
     window = np.interp(unit, grid.nodes, windows)
     _, roughness = kernel.boundary_constants(unit / window, (1 - unit) / window)

@@ -154,7 +154,8 @@ def _notes(results: NumericResults) -> list[str]:
     rules = sorted({r if isinstance(r, str) else "given" for r in fit.options.requests})
     in_days = any(axis.kind != "number" for axis in fit.design.axes.values())
     notes.append(
-        f"Bandwidths ({', '.join(rules)}) are kernel half-widths{', in days for dates and durations' * in_days}. "
+        f"Bandwidths ({', '.join(rules)}) are kernel half-widths"
+        f"{', in days for dates and durations' * in_days}. "
         "'widened' is the share of rows where sparse data needed a wider window."
     )
     if reason := _obstacle(results):

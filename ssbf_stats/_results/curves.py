@@ -146,7 +146,8 @@ class Curves:
         for level in (first, second):
             if level not in levels or first == second:
                 raise ValueError(
-                    f"Cannot compare {first!r} with {second!r}: choose two levels of {smooth.by} from {listing(levels)}."
+                    f"Cannot compare {first!r} with {second!r}: choose two levels of "
+                    f"{smooth.by} from {listing(levels)}."
                 )
         pair = [levels.index(first), levels.index(second)]
         rows = np.subtract(

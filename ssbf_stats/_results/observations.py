@@ -16,6 +16,13 @@ from ssbf_stats._typing import Array
 _SAMPLE_ROWS = 4000
 
 
+def _pearson_residual(fitted: FittedRows, part: Part) -> Array:
+    # A decreasing link flips the working residual's sign.
+    return np.copysign(
+        part.residual * np.sqrt(part.weights), part.chunk.response - part.mean
+    )
+
+
 def _deviance_residual(fitted: FittedRows, part: Part) -> Array:
     if fitted.family is None:
         return part.residual * np.sqrt(part.weights)
@@ -27,11 +34,7 @@ def _deviance_residual(fitted: FittedRows, part: Part) -> Array:
 _COLUMNS: dict[str, Callable[[FittedRows, Part], Array]] = {
     "fittedvalues": lambda _, part: part.mean,
     "resid": lambda _, part: part.chunk.response - part.mean,
-    "resid_pearson": lambda _, part: (
-        part.residual
-        * np.sqrt(part.weights)
-        * np.sign(part.residual * (part.chunk.response - part.mean))
-    ),
+    "resid_pearson": _pearson_residual,
     "resid_deviance": _deviance_residual,
     "leverage": FittedRows.leverage,
 }

@@ -1,0 +1,120 @@
+"""The cluster-robust covariance of Z'Wy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ssbf_stats._core.rows import Rows, membership
+from ssbf_stats._fitting.rowwise import FittedRows
+from ssbf_stats._input.sources import MemorySource, Source
+from ssbf_stats._input.table import Table
+from ssbf_stats._typing import Array
+
+
+@dataclass(frozen=True)
+class _ClusterScores:
+    """Sums of the rows' scores by cluster, for clusters that may still grow."""
+
+    keys: Array
+    scores: sparse.csr_matrix
+
+    @classmethod
+    def of(cls, keys: Array, rows: Rows, vector: Array) -> "_ClusterScores":
+        distinct, group = np.unique(keys, return_inverse=True)
+        return cls(distinct, rows.group_sums(vector, group, len(distinct)))
+
+    @classmethod
+    def empty(cls, width: int) -> "_ClusterScores":
+        return cls(np.empty(0, np.uint64), sparse.csr_matrix((0, width)))
+
+    def __add__(self, other: "_ClusterScores") -> "_ClusterScores":
+        distinct, group = np.unique(
+            np.append(self.keys, other.keys), return_inverse=True
+        )
+        stacked = sparse.vstack([self.scores, other.scores], format="csr")
+        return _ClusterScores(distinct, membership(group, len(distinct)) @ stacked)
+
+
+def _outer_products(scores: sparse.csr_matrix) -> Array:
+    count, width = scores.shape
+    if scores.nnz < count * width / 20:
+        return np.asarray((scores.T @ scores).toarray())
+    total = np.zeros((width, width))
+    for start in range(0, count, 1024):
+        dense = scores[start : start + 1024].toarray()
+        total += dense.T @ dense
+    return total
+
+
+def cluster_meat(
+    fitted: FittedRows, source: Source, groupings: int, df_resid: float | None
+) -> tuple[Array, int]:
+    """Cameron, Gelbach and Miller's sum over the groupings, less their overlap.
+
+    Without `df_resid` there is no small-sample correction. Also returns the fewest
+    clusters of any grouping.
+    """
+    meat, counts = np.zeros(()), []
+    for columns in [[0]] if groupings == 1 else [[0], [1], [0, 1]]:
+        if isinstance(source, MemorySource):
+            part, count = source.reduce(partial(_whole_clusters, fitted, columns))
+        else:
+            merged = source.reduce(partial(_open_clusters, fitted, columns))
+            part, count = _outer_products(merged.scores), len(merged.keys)
+        if count < 2:
+            raise ValueError(
+                "The cluster groups have a single value: clustering needs at least two."
+            )
+        if df_resid is not None:
+            part *= count / (count - 1) * (fitted.layout.design.nobs - 1) / df_resid
+        meat = meat + (part if len(columns) == 1 else -part)
+        counts.append(count)
+    return meat, min(counts)
+
+
+def _keys(table: Table, columns: list[int]) -> Array:
+    keys = table.extras["clusters"]
+    return (
+        keys[:, columns[0]]
+        if len(columns) == 1
+        else keys[:, 0] * np.uint64(0x9E3779B1) ^ keys[:, 1]
+    )
+
+
+def _scores_in_order(
+    fitted: FittedRows, columns: list[int], table: Table
+) -> Iterator[_ClusterScores]:
+    keys = _keys(table, columns)
+    order = np.argsort(keys)
+    for part in fitted.parts(table, order):
+        yield _ClusterScores.of(
+            keys[order[part.chunk.at]], part.rows, part.weights * part.residual
+        )
+
+
+def _whole_clusters(
+    fitted: FittedRows, columns: list[int], table: Table
+) -> tuple[Array, int]:
+    """With all rows at hand, each cluster is added and forgotten once it is complete."""
+    width = len(fitted.coef)
+    meat, count, pending = np.zeros((width, width)), 1, _ClusterScores.empty(width)
+    for scores in _scores_in_order(fitted, columns, table):
+        pending += scores
+        meat += _outer_products(pending.scores[:-1])
+        count += len(pending.keys) - 1
+        pending = _ClusterScores(pending.keys[-1:], pending.scores[-1:])
+    return meat + _outer_products(pending.scores), count
+
+
+def _open_clusters(
+    fitted: FittedRows, columns: list[int], table: Table
+) -> _ClusterScores:
+    empty = _ClusterScores.empty(len(fitted.coef))
+    parts = [empty, *_scores_in_order(fitted, columns, table)]
+    stacked = sparse.vstack([part.scores for part in parts], format="csr")
+    return empty + _ClusterScores(
+        np.concatenate([part.keys for part in parts]), stacked
+    )
