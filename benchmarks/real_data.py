@@ -85,7 +85,7 @@ def compare(name, rules, measure_mgcv):
 
 
 if __name__ == "__main__":
-    sets = ["real_data", "more_real_data", "real_data_glm"]
+    sets = ["real_data", "more_real_data", "held_out_data", "real_data_glm"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", default=sets, choices=sets)
     parser.add_argument("--rules", nargs="+", default=RULES, choices=RULES)

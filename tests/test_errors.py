@@ -135,6 +135,8 @@ def test_dates_as_text(data, term, spelling):
 def test_other_faults_of_the_frame(data):
     with pytest.raises(ValueError, match="'x1' is missing in row 0"):
         fit(FORMULA, data.assign(x1=data.x1.shift()), {"missing": "raise"})
+    with pytest.raises(ValueError, match="'z' has no values"):
+        fit(FORMULA, data.assign(z=np.nan))
     with pytest.raises(ValueError, match="several columns 'z'"):
         fit(FORMULA, data.rename(columns={"w": "z"}))
     with pytest.raises(ValueError, match="'a' and 'a '"):

@@ -168,6 +168,10 @@ def _read_memory(
         frame = frame[chosen]
     learn_transforms(formula, lambda step, transform: step(transform, frame))
     table = read_table(formula, frame, missing)
+    if table.missing == len(frame) > 0 and (empty := frame.isna().all()).any():
+        raise ValueError(
+            f"Too few rows: column {empty.idxmax()!r} has no values. Remove its term."
+        )
     return make_design(formula, Survey.of(table)), MemorySource(
         table, index, chosen, data
     )

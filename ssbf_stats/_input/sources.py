@@ -41,10 +41,11 @@ def cluster_keys(groups: list[pd.Series]) -> Array:
     """Hashes of the cluster labels, which agree across partitions."""
     for labels in groups:
         if labels.hasnans:
+            row = plain(labels.index[labels.isna().to_numpy().argmax()])
+            name = f" {labels.name!r}" if labels.name else ""
             raise ValueError(
-                f"The cluster groups{f' {labels.name!r}' if labels.name else ''} are missing in row "
-                f"{plain(labels.index[labels.isna().to_numpy().argmax()])!r}. Fill the "
-                "gaps, or leave those rows out with subset=."
+                f"The cluster groups{name} are missing in row {row!r}. Fill the gaps, "
+                "or leave those rows out with subset=."
             )
     hashes = [pd.util.hash_pandas_object(g, index=False).to_numpy() for g in groups]
     return hashes[0][:, None] if len(hashes) == 1 else np.column_stack(hashes)
