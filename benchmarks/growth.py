@@ -21,7 +21,6 @@ def measure(task, data):
     tracemalloc.stop()
     return {
         "seconds": seconds,
-        "seconds per 1e6 rows": seconds / len(data) * 1e6,
         "peak MB": peak / 1e6,
         "peak / columns": peak / data.memory_usage(index=False).sum(),
     }

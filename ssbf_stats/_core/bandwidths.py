@@ -140,7 +140,9 @@ def _candidates(block: Block) -> Array:
     """Bandwidths from where nearly all windows are at their floor, up to a line."""
     smallest = 0.9 * block.floor[block.rows > 1e-6].min()
     count = max(_CANDIDATES, int(3 * np.log(LARGEST / smallest)))
-    return np.geomspace(min(smallest, LARGEST / 2), LARGEST, count)
+    return LARGEST * min(smallest / LARGEST, 0.5) ** (
+        np.arange(count)[::-1] / (count - 1)
+    )
 
 
 def _minimiser(candidates: Array, loss: Array) -> float:

@@ -36,7 +36,7 @@ class Block:
     centred: bool = True
     overlap: float = 0.0
 
-    @property
+    @cached_property
     def columns(self) -> slice:
         return slice(self.start, self.start + self.grid.size)
 
@@ -61,7 +61,7 @@ class Block:
         basis = np.column_stack([np.ones(len(nodes)), nodes - self.share @ nodes])
         return basis[:, :1] if self.grid.periodic else basis
 
-    @property
+    @cached_property
     def free(self) -> Array:
         """The columns of `unpenalised` that no other term carries."""
         return self.unpenalised[:, int(self.centred) :]

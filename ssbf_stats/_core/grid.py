@@ -30,11 +30,11 @@ class Grid:
     def span(self) -> float:
         return self.upper - self.lower
 
-    @property
+    @cached_property
     def nodes(self) -> Array:
         return self.edges[:-1] if self.periodic else self.edges
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.nodes)
 
@@ -57,7 +57,7 @@ class Grid:
         """Add what each cell gives to its left and to its right node."""
         if self.periodic:
             return left + np.roll(right, 1)
-        return np.append(left, 0.0) + np.append(0.0, right)
+        return np.concatenate([left[:1], left[1:] + right[:-1], right[-1:]])
 
     @cached_property
     def offsets(self) -> Array:
@@ -100,7 +100,7 @@ class Grid:
 def blended_edges(distinct: Array, size: int) -> Array:
     """About `size` edges, half by length and half by quantiles of the values."""
     # Few knots keep the spacing smooth, which the trapezoid rule needs.
-    levels = np.linspace(0, 1, int(np.clip(len(distinct) // 16, 4, 32)) + 1)
+    levels = np.linspace(0, 1, min(max(len(distinct) // 16, 4), 32) + 1)
     knots = np.interp(levels * (len(distinct) - 1), np.arange(len(distinct)), distinct)
     knots[0], knots[-1] = 0.0, 1.0
     return _graded(np.interp(np.linspace(0, 1, size), (levels + knots) / 2, knots))

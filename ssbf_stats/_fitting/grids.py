@@ -74,16 +74,12 @@ class GridPlan:
         periodic = self._design.formula.smooths[term].periodic
         lower, upper = self._design.supports[term]
         values, size = self._sketches[term].values, self._sizes[term]
-        # Values that differ by rounding alone must not become separate nodes.
-        edges = np.unique(np.round(np.concatenate([[0.0], values, [1.0]]), 12))
-        discrete = 3 <= len(values) <= min(size, self._design.nobs / _TIES)
-        if (
-            discrete
-            and not self._fixed
-            and len(edges) <= len(values) + periodic
-            and len(edges) > 2
-        ):
-            return Grid(lower, upper, edges, periodic, exact=True)
+        if not self._fixed and 3 <= len(values) <= min(size, self._design.nobs / _TIES):
+            # Values that differ by rounding alone must not become separate nodes.
+            edges = np.unique(np.round(np.concatenate([[0.0], values, [1.0]]), 12))
+            # A wider support than the data's would add nodes that have no rows.
+            if 2 < len(edges) <= len(values) + periodic:
+                return Grid(lower, upper, edges, periodic, exact=True)
         edges = np.linspace(0, 1, size + 1) if periodic else blended_edges(values, size)
         return Grid(lower, upper, edges, periodic)
 

@@ -130,23 +130,17 @@ class Layout:
 
     @cached_property
     def _is_raw(self) -> bool:
-        coding = self._coding
-        return coding.shape[0] == coding.shape[1] == coding.nnz and bool(
-            (coding.diagonal() == 1).all()
-        )
+        """Whether raw and model columns are the same, which saves mapping them."""
+        plain = not any(piece.factors for piece in self._pieces)
+        return plain and self.raw_starts[-1] == self.starts[-1]
 
     def to_model(self, raw: Array) -> Array:
         """A vector of sums, or a symmetric matrix of them, in the model's columns."""
-        return self._apply(self._coding.T, raw)
+        return raw if self._is_raw else _apply(self._coding.T, raw)
 
     def to_raw(self, coef: Array) -> Array:
         """Coefficients, or a symmetric matrix over them, in raw columns."""
-        return self._apply(self._coding, coef)
-
-    def _apply(self, coding: Any, values: Array) -> Array:
-        if self._is_raw:
-            return values
-        return coding @ values if values.ndim == 1 else coding @ (coding @ values).T
+        return coef if self._is_raw else _apply(self._coding, coef)
 
     def units(self, chunk: Chunk) -> list[Array]:
         """Each smooth term's covariate on the scale where its support is [0, 1]."""
@@ -191,3 +185,7 @@ class Layout:
             )
             start = end
         return Rows(np.concatenate(dense), stripes, start)
+
+
+def _apply(coding: Any, values: Array) -> Array:
+    return coding @ values if values.ndim == 1 else coding @ (coding @ values).T

@@ -81,7 +81,9 @@ def code_terms(
             pieces.append(piece)
             rows, width = piece.contrasts.shape
             if not piece.numbers and rows == width and not constant.any():
-                constant[piece.columns] = spsolve(piece.contrasts, np.ones(rows))
+                constant[piece.columns] = (
+                    spsolve(piece.contrasts, np.ones(rows)) if piece.factors else 1.0
+                )
     for piece in pieces:
         if constant.any() and piece.numbers and not piece.factors:
             means = [

@@ -59,8 +59,11 @@ def select(data: Any, names: list[Any], where: str) -> pd.DataFrame:
             raise unknown_column(name, known, where)
         if known.count(name) > 1:
             raise ValueError(f"The data has several columns {name!r}: rename them.")
-    if isinstance(data, pd.DataFrame) or is_dask(data):
+    if is_dask(data):
         return data[names]
+    if isinstance(data, pd.DataFrame):
+        # Selecting is slow beside a small fit, and often there is nothing to leave out.
+        return data.copy(deep=False) if len(names) == len(known) else data[names]
     columns = {name: to_series(data[name], name) for name in names or known[:1]}
     return side_by_side(
         columns, [c.index for n, c in columns.items() if isinstance(data[n], pd.Series)]

@@ -1,5 +1,6 @@
 """Tables that describe one curve along its covariate."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,15 @@ class Curves:
     def __init__(self, inference: Inference, norm: str) -> None:
         self.inference, self.fit, self.norm = inference, inference.fit, norm
         self.shifts = functionals.level_shifts(self.fit, norm)
-        self.labels = pd.Index(
-            [curve.label for curve in self.fit.layout.curves], name="term"
-        )
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index([curve.label for curve in self.fit.layout.curves], name="term")
 
     def find(self, terms: Any) -> list[int]:
         """Positions of the curves of one term, of several, or for None of all."""
         if terms is None:
-            return list(range(len(self.labels)))
+            return list(range(len(self.fit.blocks)))
         several = isinstance(terms, list | tuple | pd.Index | np.ndarray | range)
         return [
             k

@@ -172,7 +172,7 @@ class _Intervals:
             errors[name].to_numpy() for name in errors.columns[:5]
         )
         margin = critical_values(self.df(wobble), alpha) * centre_se
-        mean, lower, upper = value.copy(), centre - margin, centre + margin
+        mean, lower, upper = value, centre - margin, centre + margin
         if self.family is not None:
             mean, lower, upper = (
                 families.mean_of(self.family, v) for v in (mean, lower, upper)
@@ -184,10 +184,13 @@ class _Intervals:
             )
         columns = {
             "mean": mean,
-            "mean_se": se.copy(),
+            "mean_se": se,
             "mean_ci_lower": lower,
             "mean_ci_upper": upper,
         }
+        if self.family is None:
+            # As Series, pandas shares these two columns instead of copying them.
+            columns.update(mean=errors["value"], mean_se=errors["se"])
         if self.scale is not None:
             margin = critical_values(self.df(np.zeros(1)), alpha) * np.sqrt(
                 centre_se**2 + self.noise(errors)
