@@ -61,6 +61,15 @@ def test_rules_find_the_optimal_bandwidth(rule, roughness):
     )
 
 
+@pytest.mark.parametrize("rule", ["auto", "aicc", "gcv", "pls", "plugin", "plugin++"])
+def test_no_rule_flattens_a_clear_curve(rule):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = uniforms(rng, 500, 2)
+        data["y"] = wave(data.x1) + 4 * (data.x2 - 0.5) ** 2 + rng.normal(0, 0.5, 500)
+        assert (fit("y ~ s(x1) + s(x2)", data, bw=rule).bandwidths < [0.25, 0.7]).all()
+
+
 def designs(rng, n):
     u = rng.uniform(size=n)
     return {

@@ -15,7 +15,7 @@ RULES = ("auto", "aicc", "gcv", "pls", "plugin", "plugin++")
 LARGEST = 3.0
 _CANDIDATES = 20
 _SWEEPS = 3
-_CURVATURE_PILOT = 1.6
+_CURVATURE_PILOT = 2.2
 
 
 def select_bandwidths(
@@ -93,15 +93,22 @@ class _Search:
         windows = _CURVATURE_PILOT * np.maximum(floor, self.nearest(term))
         curvature = local_curvature(block.grid, own, windows, kernel)
         mass = own.sum(1)
+
+        def optimal(curvature: Array) -> float:
+            raw = mass @ (curvature @ partial) ** 2
+            # The estimate's own variance counts as curvature. Removing all of it
+            # could leave nothing, and turn a real curve into a line.
+            noise = self.reference.scale * mass @ ((curvature @ own) * curvature).sum(1)
+            roughness = max(raw - noise, raw / 2, 1e-300)
+            variance = self.reference.scale * kernel.roughness
+            return float((variance / (kernel.second_moment**2 * roughness)) ** 0.2)
+
+        bandwidth = optimal(curvature)
         if centred:
-            curvature = curvature - mass @ curvature / mass.sum()
-        # The estimate's own variance would otherwise count as curvature.
-        noise = self.reference.scale * ((curvature @ own) * curvature).sum(1)
-        roughness = mass @ ((curvature @ partial) ** 2 - noise)
-        if roughness <= 0:
-            return LARGEST
-        variance = self.reference.scale * kernel.roughness
-        bandwidth = (variance / (kernel.second_moment**2 * roughness)) ** 0.2
+            # For a parabola the formula is infinite, as it ignores the boundary.
+            bandwidth = min(
+                optimal(curvature - mass @ curvature / mass.sum()), 2 * bandwidth
+            )
         return float(np.clip(bandwidth, _candidates(block)[0], LARGEST))
 
     def descend(self, term: int, rule: str | None, chosen: list[float]) -> float:
