@@ -129,9 +129,11 @@ def fit_model(design: Design, source: Source, family: Any, options: Options) -> 
         if not plan.refine({curve.term for curve in coarse}):
             break
     if coarse:
+        labels = ", ".join(curve.label for curve in coarse)
         _warn(
-            f"The grid is too coarse for the bandwidth of {', '.join(c.label for c in coarse)}, "
-            "so windows were widened and the curve may be oversmoothed. Raise grid_size.",
+            f"The grid is too coarse for the bandwidth of {labels}, so windows were "
+            "widened. Raise grid_size to follow finer detail. If that detail is "
+            "correlated noise, as in a time series, give a larger bw instead.",
             SmoothingWarning,
         )
     report("solving")

@@ -92,6 +92,12 @@ class ParametricResults(LikelihoodModelResults):
             skip_single=True, extra_constraints=terms, scalar=True
         )
 
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: compare levels with `t_test`."""
+        raise NotImplementedError(
+            "Compare levels with t_test, such as t_test('C(g)[T.b] = C(g)[T.c]')."
+        )
+
     @property
     def deviance(self) -> float:
         """The deviance; for the Gaussian family, the residual sum of squares."""
