@@ -87,6 +87,14 @@ def test_separation(data, formula, model, culprit):
     assert "did not converge" in str(results.summary())
 
 
+def test_thin_tails_are_not_taken_for_separation():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x, u = 3 * rng.standard_normal(500), rng.uniform(size=500)
+        data = {"x": x, "u": u, "y": rng.binomial(1, special.expit(x + np.sin(6 * u)))}
+        assert fit("y ~ s(x) + s(u)", data, BINOMIAL).converged
+
+
 def test_a_stretch_without_events_stays_finite(data):
     results = fit("I(event * (x1 < 0.6)) ~ s(x1)", data, BINOMIAL)
     assert results.converged

@@ -152,7 +152,7 @@ def fit_model(design: Design, source: Source, family: Any, options: Options) -> 
         occupancy.column_totals / occupancy.weight,
         float(occupancy.log_weight),
         scored.iterations,
-        scored.converged and not scored.drifting,
+        scored.converged,
     )
     if not fit.df_resid > 0.5:
         raise ValueError(

@@ -22,6 +22,7 @@ from ssbf_stats._typing import Array
 _ADAPTIVE_STEPS = 8
 _HALVINGS = 25
 _DRIFT = 0.02
+_PATIENCE = 15
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def local_scoring(
     scale = families.known_scale(family)
     # In squared standard errors. Without curves, go as far as GLM software does.
     tolerance = 1e-6 if plain_blocks else 1e-13
-    blocks, adapting, converged = plain_blocks, True, False
+    blocks, adapting, settled = plain_blocks, True, 0
     sizes = _column_sizes(sums, plain_blocks)
     coef = (
         float(family.predict(np.array([layout.design.response_mean]))[0])
@@ -74,8 +75,12 @@ def local_scoring(
         size = float(step @ sums.gram @ step) / (
             scale or sums.rss(coef + step) / sums.nobs
         )
-        if iteration > 1 and size < tolerance:
-            converged = True
+        # Rows with next to no information can still move when the rest has settled.
+        # In a thin tail that dies away; under separation it never does.
+        moving = (scale is not None) & (np.abs(step) * sizes > _DRIFT)
+        settled += iteration > 1 and size < tolerance
+        converged = bool(settled) and not moving.any()
+        if converged or settled > _PATIENCE:
             break
         if (
             not adapting
@@ -90,9 +95,7 @@ def local_scoring(
             layout, source, family, coef, damping * step, deviance
         )
         report(f"scoring step {iteration}: deviance {deviance:.8g}")
-    # Separation: the fit still moves, on rows that carry next to no information.
-    separated = scale is not None and size < 1e-3
-    drifting = np.flatnonzero(separated & (np.abs(step) * sizes > _DRIFT)).tolist()
+    drifting = np.flatnonzero(moving & (size < 1e-3)).tolist()
     return Scored(sums, blocks, bandwidths, iteration, converged, drifting)
 
 
