@@ -62,9 +62,8 @@ class _Search:
         self.edf = self.reference.edf.copy()
 
     def _partial(self, block: Block) -> tuple[Array, Array]:
-        at, gram = block.columns, self.sums.gram
-        own = gram[at, at]
-        return own, self.sums.cross[at] - gram[at] @ self.coef + own @ self.coef[at]
+        at = block.columns
+        return self.sums.gram[at, at], self.sums.partial(at, self.coef)
 
     def _scan(self, block: Block, bandwidths: Array) -> tuple[Array, Array]:
         own, partial = self._partial(block)
@@ -89,8 +88,9 @@ class _Search:
         """Rule (3.1); `centred` removes the mean curvature, as norming (2.16) does."""
         block, kernel = self.blocks[term], self.smoothing.kernel
         own, partial = self._partial(block)
-        floor = np.maximum(block.floor, block.pilot_floor)
-        windows = _CURVATURE_PILOT * np.maximum(floor, self.nearest(term))
+        windows = _CURVATURE_PILOT * np.maximum(
+            block.parabola_floor, self.nearest(term)
+        )
         curvature = local_curvature(block.grid, own, windows, kernel)
         mass = own.sum(1)
 
@@ -145,7 +145,7 @@ class _Search:
 
 def _candidates(block: Block) -> Array:
     """Bandwidths from where nearly all windows are at their floor, up to a line."""
-    smallest = 0.9 * block.floor[block.rows > 1e-6].min()
+    smallest = 0.9 * block.floor[block.occupied].min()
     count = max(_CANDIDATES, int(3 * np.log(LARGEST / smallest)))
     return LARGEST * min(smallest / LARGEST, 0.5) ** (
         np.arange(count)[::-1] / (count - 1)

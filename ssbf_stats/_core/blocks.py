@@ -12,6 +12,8 @@ from ssbf_stats._typing import Array
 MIN_ROWS = 7
 MARGIN = 1.6
 MIN_CELLS = 2.0
+# A binned count below this is rounding error.
+_EMPTY = 1e-6
 # The information in ten rows of a binary response with probability near 0.2.
 MIN_INFORMATION = 1.5
 
@@ -53,6 +55,21 @@ class Block:
     @cached_property
     def floor(self) -> Array:
         return np.maximum(self.data_floor, self.grid_floor)
+
+    @property
+    def quadrature_floor(self) -> Array:
+        """The floor for integrating a kernel, which needs cells even on an exact grid."""
+        return np.maximum(self.data_floor, MIN_CELLS * self.grid.spacing)
+
+    @property
+    def parabola_floor(self) -> Array:
+        """The floor for a local quadratic fit."""
+        return np.maximum(self.floor, self.pilot_floor)
+
+    @property
+    def occupied(self) -> Array:
+        """Which nodes have rows."""
+        return self.rows > _EMPTY
 
     @cached_property
     def unpenalised(self) -> Array:
@@ -123,7 +140,7 @@ def make_block(grid: Grid, start: int, moments: Array) -> Block:
         [(np.repeat(count / 2, 2), MIN_ROWS), (distinct, 2), (distinct, 3)],
     )
     # Kernel weights are taken at the nodes, so those must be in reach as well.
-    (to_nodes,) = _reach(np.abs(grid.offsets), [(rows > 1e-6, 3)])
+    (to_nodes,) = _reach(np.abs(grid.offsets), [(rows > _EMPTY, 3)])
     roomy = np.maximum(MARGIN * np.maximum(to_rows, to_third), 1.05 * to_nodes)
     # On an exact grid a well-filled value may stand alone, as a factor level does.
     tight = np.maximum(MARGIN * to_rows, 1.01 * to_second)

@@ -21,7 +21,7 @@ def norming_weights(
     if norm == "++":
         return block.share
     grid = block.grid
-    windows = np.maximum(block.windows(bandwidth), 2 * grid.spacing)
+    windows = np.maximum(block.quadrature_floor, bandwidth)
     offsets = grid.offsets
     plain = kernel(offsets / windows[:, None])
     corrected, _ = with_linear_moments(plain, offsets, grid.quadrature)

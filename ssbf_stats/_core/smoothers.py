@@ -88,8 +88,9 @@ def pilot_windows(block: Block, bandwidth: float) -> Array:
         * (1.0 if block.grid.periodic else spread)
         * block.rows.sum() ** (-1 / 9)
     )
-    floor = np.maximum(block.floor, block.pilot_floor)
-    return np.maximum(_PILOT_RATIO * floor, min(_PILOT_RATIO * bandwidth, cap))
+    return np.maximum(
+        _PILOT_RATIO * block.parabola_floor, min(_PILOT_RATIO * bandwidth, cap)
+    )
 
 
 def local_curvature(grid: Grid, gram: Array, windows: Array, kernel: Kernel) -> Array:
@@ -226,7 +227,7 @@ def _sharpener(block: Block, bandwidth: float, kernel: Kernel) -> tuple[Array, f
     step = grid.quadrature / bandwidth
     corrected, determinant = with_linear_moments(kernel.sharpening(t), t, step)
     regular = (-determinant.max() / kernel.second_moment - 0.03) / 0.12
-    excess = np.maximum(block.floor, 2 * grid.spacing) / bandwidth - 1
+    excess = block.quadrature_floor / bandwidth - 1
     widened = grid.quadrature @ np.clip(excess, 0, 1)
     distinct = (_OVERLAP_FADE[1] - block.overlap) / np.ptp(_OVERLAP_FADE)
     trust = min(regular, 1 - widened / _MAX_WIDENING, distinct, 1.0)

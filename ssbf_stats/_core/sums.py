@@ -19,6 +19,10 @@ class Sums:
         rss = self.square - coef @ (2 * self.cross - self.gram @ coef)
         return max(float(rss), self.rounding)
 
+    def partial(self, at: slice, coef: Array) -> Array:
+        """One term's part of Z'Wy, less what the other terms of `coef` explain."""
+        return self.cross[at] - self.gram[at] @ coef + self.gram[at, at] @ coef[at]
+
     @property
     def rounding(self) -> float:
         return max(1e-15 * self.square, 1e-200)

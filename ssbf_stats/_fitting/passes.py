@@ -108,9 +108,7 @@ def _accumulate(
             weighted = "weights" in table.extras or chunk.trials is not None
             occupancy += Occupancy(
                 _moments(layout, binned, chunk.weights if weighted else None),
-                rows.transpose_dot(chunk.weights)
-                if family
-                else occupancy.column_totals,
+                rows.transpose_dot(chunk.weights) if family else np.zeros(width),
                 chunk.weights.sum(),
                 np.log(chunk.weights).sum() if weighted else 0.0,
             )

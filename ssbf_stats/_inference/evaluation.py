@@ -57,5 +57,5 @@ def observed_range(block: Block, whole_support: bool) -> tuple[float, float]:
     """The part of [0, 1] over which a curve is shown by default."""
     if whole_support or block.grid.periodic:
         return 0.0, 1.0
-    lowest, highest = block.grid.nodes[block.rows > 1e-6][[0, -1]]
+    lowest, highest = block.grid.nodes[block.occupied][[0, -1]]
     return float(lowest), float(highest)

@@ -54,6 +54,10 @@ class Inference:
             fit.sums.gram, fit.blocks, fit.bandwidths, operators, fit.layout.constant
         )
 
+    @cached_property
+    def pilot_coef(self) -> Array:
+        return self.pilot.coefficients(self.fit.sums.cross)
+
     def sandwich(self, maps: Array) -> Array:
         """Covariance of ``maps @ Z'Wy``."""
         meat = self.covariance.meat

@@ -40,8 +40,7 @@ def curvature(inference: Inference, curve: int) -> Array:
     fit = inference.fit
     block = fit.blocks[curve]
     at, gram = block.columns, fit.sums.gram
-    pilot = inference.pilot.coefficients(fit.sums.cross)
-    partial = fit.sums.cross[at] - gram[at] @ pilot + gram[at, at] @ pilot[at]
+    partial = fit.sums.partial(at, inference.pilot_coef)
     windows = pilot_windows(block, fit.bandwidths[curve])
     second = local_curvature(block.grid, gram[at, at], windows, fit.smoothing.kernel)
     return second @ partial / block.grid.span**2
@@ -55,9 +54,7 @@ def deltas(inference: Inference, curve: int) -> dict[str, float]:
     """
     fit = inference.fit
     block = fit.blocks[curve]
-    level = (
-        inference.pilot.coefficients(fit.sums.cross)[block.columns] / block.grid.span**2
-    )
+    level = inference.pilot_coef[block.columns] / block.grid.span**2
     score, score_slope = _log_density_slopes(block)
     half = fit.smoothing.kernel.second_moment / 2
     sample = -half * block.share @ curvature(inference, curve)
@@ -119,7 +116,7 @@ def asymptotic_se(fit: Fit, curve: int, unit: Array) -> Array:
     """The standard deviation of the stochastic term of (2.13)."""
     block, kernel = fit.blocks[curve], fit.smoothing.kernel
     grid = block.grid
-    windows = np.maximum(block.windows(fit.bandwidths[curve]), 2 * grid.spacing)
+    windows = np.maximum(block.quadrature_floor, fit.bandwidths[curve])
     weights = kernel(grid.offsets / windows[:, None])
     density = weights @ block.mass / (weights @ grid.quadrature)
     window = np.interp(unit, grid.nodes, windows)
