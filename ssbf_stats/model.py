@@ -20,7 +20,15 @@ from ssbf_stats._input.design import Design
 from ssbf_stats._input.reading import read_arrays, read_formula
 from ssbf_stats._input.sources import MemorySource, Source
 from ssbf_stats._results.curves import Curves
-from ssbf_stats._storage import decode, encode
+from ssbf_stats._storage import format1
+from ssbf_stats._storage.families import family_from_record, family_to_record
+from ssbf_stats._storage.inputs import (
+    design_from_record,
+    design_to_record,
+    rows_from_record,
+    rows_to_record,
+)
+from ssbf_stats._storage.values import seal, unseal
 from ssbf_stats._typing import Array
 from ssbf_stats.results import AdditiveSSBFResults
 
@@ -228,18 +236,31 @@ class AdditiveSSBF(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         source = self._source
-        rows = source.detached() if isinstance(source, MemorySource) else None
-        return encode(
+        rows = rows_to_record(source) if isinstance(source, MemorySource) else None
+        return seal(
             {
-                "design": self._design,
-                "source": rows,
-                "family": self.family,
+                "design": design_to_record(self._design, with_data=rows is not None),
+                "rows": rows,
+                "family": family_to_record(self.family),
                 "norm": self.norm,
             }
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_up(**decode(state))
+        version, record = unseal(state)
+        if version == 1:
+            record = {
+                "design": format1.design_record(record["design"]),
+                "rows": record["source"] and format1.rows_record(record["source"]),
+                "family": format1.family_record(record["family"]),
+                "norm": record["norm"],
+            }
+        self._set_up(
+            design_from_record(record["design"]),
+            record["rows"] and rows_from_record(record["rows"]),
+            family_from_record(record["family"]),
+            record["norm"],
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AdditiveSSBF":
         return self._with_source(self._source)

@@ -1,7 +1,6 @@
 """The results that users hold: the numbers, with summaries, plots and saving."""
 
 import os
-import pickle
 from collections.abc import Mapping
 from typing import IO, TYPE_CHECKING, Any
 
@@ -13,7 +12,9 @@ from ssbf_stats._input.checks import check_choice
 from ssbf_stats._report.summary import summarise
 from ssbf_stats._results.additive import NumericResults
 from ssbf_stats._results.curves import Curves
-from ssbf_stats._storage import decode, encode, read_file, write_file
+from ssbf_stats._storage import fits
+from ssbf_stats._storage.files import read_file, write_file
+from ssbf_stats._storage.values import seal, unseal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,21 +179,23 @@ class AdditiveSSBFResults(NumericResults):
 
     def __getstate__(self) -> dict[str, Any]:
         fit, covariance = self._fit, self._curves.inference.covariance
-        return encode(
-            {
-                "model": self.model,
-                "fit": fit,
-                "covariance": covariance,
-                "norm": self.norm,
-            }
-        )
+        record = {
+            "fit": fits.to_record(fit),
+            "covariance": fits.to_record(covariance),
+            "norm": self.norm,
+        }
+        return {"model": self.model, **seal(record)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        parts = decode(state)
-        # Both were stored with a design; sharing one lets `load` rebind functions once.
-        parts["model"]._design = parts["fit"].design
-        inference = Inference(parts["fit"], parts["covariance"])
-        NumericResults.__init__(self, parts["model"], Curves(inference, parts["norm"]))
+        version, parts = unseal(state)
+        model: Any = (parts if version == 1 else state).get("model")
+        if not hasattr(model, "_design"):
+            raise ValueError("the model is missing")
+        shared = {"design": model._design, "family": model.family}
+        inference = Inference(
+            *fits.from_record([parts["fit"], parts["covariance"]], shared)
+        )
+        NumericResults.__init__(self, model, Curves(inference, parts["norm"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AdditiveSSBFResults":
         return type(self)(self.model.__deepcopy__(memo), self._curves)
@@ -216,12 +219,7 @@ def load(
     -------
     AdditiveSSBFResults
     """
-    try:
-        results = read_file(path)
-    except (pickle.UnpicklingError, EOFError) as error:
-        raise ValueError(
-            f"{path} is damaged, or was not written by save(): {error}"
-        ) from error
+    results = read_file(path)
     if not isinstance(results, AdditiveSSBFResults):
         raise ValueError(
             f"{path} holds a {type(results).__name__}, not results of ssbf_stats."

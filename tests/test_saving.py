@@ -125,7 +125,7 @@ def test_unreadable_files(results, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match=message):
             ssbf_stats.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("ssbf_stats._storage.FORMAT_VERSION", 99)
+        patch.setattr("ssbf_stats._storage.values.FORMAT_VERSION", 99)
         results.save(path)
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         ssbf_stats.load(path)

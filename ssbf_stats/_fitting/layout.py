@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ssbf_stats._core.grid import Grid
 from ssbf_stats._core.rows import Rows, Stripe
-from ssbf_stats._input.coding import Piece, products
+from ssbf_stats._input.coding import Subterm, products
 from ssbf_stats._input.design import Chunk, Design
 from ssbf_stats._input.formula import SmoothTerm
 from ssbf_stats._typing import Array
@@ -84,8 +84,10 @@ class Layout:
         )
 
     @cached_property
-    def _pieces(self) -> list[Piece]:
-        return sorted(self.design.coding.pieces, key=lambda piece: bool(piece.factors))
+    def _pieces(self) -> list[Subterm]:
+        return sorted(
+            self.design.coding.subterms, key=lambda piece: bool(piece.factors)
+        )
 
     @cached_property
     def raw_starts(self) -> list[int]:

@@ -55,7 +55,7 @@ def level_curve(fit: Fit, term: int, level: int) -> Array:
             rows += curve_nodes(fit, position)
     main = design.main_effects[by]
     row = design.levels[main].index(design.levels[by][level])
-    for piece in design.coding.pieces:
+    for piece in design.coding.subterms:
         if piece.factors == [main] and not piece.numbers:
             rows[:, piece.columns] += piece.contrasts[row].toarray()
     return rows

@@ -21,7 +21,7 @@ MAX_LEVELS = 5000
 
 
 @dataclass(frozen=True)
-class Piece:
+class Subterm:
     """The cells of some factors times the products of some numeric variables.
 
     `contrasts` maps its raw columns (cells vary fastest) to the model's columns.
@@ -40,7 +40,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Coding:
-    """Names and pieces of the parametric columns, and each term's column range.
+    """Names and subterms of the parametric columns, and each term's column range.
 
     `constant` is the combination of columns that equals one, or zeros if none does.
     Numeric columns are summed less `shift`, so a large offset costs no digits.
@@ -48,7 +48,7 @@ class Coding:
 
     names: list[str]
     terms: dict[str, tuple[int, int]]
-    pieces: list[Piece]
+    subterms: list[Subterm]
     constant: Array
     shift: Array
 
@@ -73,27 +73,29 @@ def code_terms(
         raise ValueError("The model needs an intercept: remove '0 +' or '- 1'.")
     info = _patsy_design(terms, intercept is not None, survey)
     names = [intercept, *info.column_names[1:]] if intercept else info.column_names
-    pieces: list[Piece] = []
+    subterms: list[Subterm] = []
     constant, shift = np.zeros(len(names)), np.zeros(len(names))
-    for subterms in info.term_codings.values():
-        for subterm in subterms:
-            piece = _piece(subterm, info, pieces[-1].columns.stop if pieces else 0)
-            pieces.append(piece)
-            rows, width = piece.contrasts.shape
-            if not piece.numbers and rows == width and not constant.any():
-                constant[piece.columns] = (
-                    spsolve(piece.contrasts, np.ones(rows)) if piece.factors else 1.0
+    for parts in info.term_codings.values():
+        for part in parts:
+            subterm = _subterm(part, info, subterms[-1].columns.stop if subterms else 0)
+            subterms.append(subterm)
+            rows, width = subterm.contrasts.shape
+            if not subterm.numbers and rows == width and not constant.any():
+                constant[subterm.columns] = (
+                    spsolve(subterm.contrasts, np.ones(rows))
+                    if subterm.factors
+                    else 1.0
                 )
-    for piece in pieces:
-        if constant.any() and piece.numbers and not piece.factors:
+    for subterm in subterms:
+        if constant.any() and subterm.numbers and not subterm.factors:
             means = [
-                survey.variables[c].total[None] / survey.nobs for c in piece.numbers
+                survey.variables[c].total[None] / survey.nobs for c in subterm.numbers
             ]
-            shift[piece.columns] = products(means, 1)[:, 0]
+            shift[subterm.columns] = products(means, 1)[:, 0]
     spans = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
     if intercept:
         spans = {intercept: spans.pop("Intercept"), **spans}
-    return Coding(list(names), spans, pieces, constant, shift)
+    return Coding(list(names), spans, subterms, constant, shift)
 
 
 def _patsy_design(
@@ -133,9 +135,9 @@ def _patsy_design(
         raise ValueError(f"Cannot code the factors of the formula: {error}") from error
 
 
-def _piece(subterm: Any, info: patsy.DesignInfo, start: int) -> Piece:
-    coded = subterm.contrast_matrices
-    backwards = subterm.factors[::-1]
+def _subterm(part: Any, info: patsy.DesignInfo, start: int) -> Subterm:
+    coded = part.contrast_matrices
+    backwards = part.factors[::-1]
     matrices = [
         sparse.csr_matrix(coded[f].matrix)
         if f in coded
@@ -148,9 +150,9 @@ def _piece(subterm: Any, info: patsy.DesignInfo, start: int) -> Piece:
         numbers_first = np.argsort([f in coded for f in backwards], kind="stable")
         raw = np.arange(contrasts.shape[0]).reshape([m.shape[0] for m in matrices])
         contrasts = contrasts[raw.transpose(numbers_first).ravel()]
-    return Piece(
-        [f.name() for f in subterm.factors if f in coded],
-        [f.name() for f in subterm.factors if f not in coded],
+    return Subterm(
+        [f.name() for f in part.factors if f in coded],
+        [f.name() for f in part.factors if f not in coded],
         math.prod(len(contrast.matrix) for contrast in coded.values()),
         contrasts,
         start,

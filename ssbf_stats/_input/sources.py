@@ -9,7 +9,6 @@ import pandas as pd
 
 from ssbf_stats._input import frames
 from ssbf_stats._input.checks import plain
-from ssbf_stats._input.columns import Labels
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import Array
 
@@ -73,16 +72,6 @@ class MemorySource:
 
     def with_progress(self) -> "MemorySource":
         return self
-
-    def detached(self) -> "MemorySource":
-        """Without the user's frame and objects, for saving."""
-        variables = {
-            code: replace(v, contrast=None) if isinstance(v, Labels) else v
-            for code, v in self.table.variables.items()
-        }
-        return replace(
-            self, table=replace(self.table, variables=variables, frame=None), data=None
-        )
 
     def _on_used_rows(self, labels: Any) -> pd.Series:
         if isinstance(labels, str):

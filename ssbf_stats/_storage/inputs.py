@@ -1,0 +1,296 @@
+"""The design and the rows as records of format 2.
+
+A *code* is the text of an expression, and the key under which the other records refer
+to it. *Labels* (levels, names and constants), zones and indexes are as in `labels`.
+
+design
+    formula; coding; levels (code: labels) of factors; group_levels (code: index) of
+    groupings; axes (code: axis) and widths (code: columns, if several) of numbers;
+    main_effects (code of a ``by``: code of the term with its means); supports (per
+    smooth term, [lower, upper] per covariate); response_mean; response_range; nobs;
+    missing and weightless (rows dropped); frequency_total; time_kind.
+formula
+    text; response (codes); intercept (its name); parametric (codes per term); smooths
+    (covariates, by, bw, support, periodic, shape); groupings (factor, slope, random);
+    expressions (by code); extras (role: column).
+expression
+    source (Python, with column k as ``_data[k]`` and transform k as ``_state[k]``);
+    columns; scope (name: captured); transforms; statistics (part of the source: its
+    value in the model's data); rowwise (None if unknown); fingerprint (of the model's
+    columns, unless rowwise); keeps_blanks.
+captured
+    module (its name), or pickle; neither if the object was not stored.
+transform
+    patsy (its name) or own (its class, captured); arguments (Python); state (labels).
+coding
+    names; terms (name: [first, end] column); subterms (factors, numbers, cells,
+    contrasts, start); constant; shift.
+axis
+    kind ("number", "date" or "duration"); zone.
+rows
+    numbers (code: array); factors (code: codes, levels, ordered); groups (code: codes,
+    levels); extras (role: array); axes; time_kind; index; kept; missing; weightless;
+    full_index (None if it is index); chosen.
+"""
+
+import numpy as np
+import patsy.builtins
+
+from ssbf_stats._input.coding import Coding, Subterm
+from ssbf_stats._input.columns import Axis, Labels
+from ssbf_stats._input.design import Design
+from ssbf_stats._input.expressions import Expression, Transform
+from ssbf_stats._input.formula import Formula, SmoothTerm
+from ssbf_stats._input.scope import Captured
+from ssbf_stats._input.sources import MemorySource
+from ssbf_stats._input.table import Table
+from ssbf_stats._storage.labels import (
+    index_from_record,
+    index_to_record,
+    label_from_record,
+    label_to_record,
+    zone_from_record,
+    zone_to_record,
+)
+from ssbf_stats._typing import Record
+
+_PATSY_TRANSFORMS = {
+    name: getattr(patsy.builtins, name).__patsy_stateful_transform__
+    for name in ("center", "standardize", "bs", "cr", "cc", "te")
+}
+
+
+def design_to_record(design: Design, with_data: bool = False) -> Record:
+    """Unless `with_data`, objects of the formula that hold data are left out."""
+    return {
+        "formula": _formula_to_record(
+            design.formula, None if with_data else design.nobs
+        ),
+        "coding": _coding_to_record(design.coding),
+        "levels": {code: label_to_record(v) for code, v in design.levels.items()},
+        "axes": _axes_to_record(design.axes),
+        "main_effects": design.main_effects,
+        "supports": [[list(ends)] for ends in design.supports],
+        "response_mean": design.response_mean,
+        "response_range": list(design.response_range),
+        "nobs": design.nobs,
+        "missing": design.missing,
+        "weightless": design.weightless,
+    }
+
+
+def design_from_record(record: Record) -> Design:
+    """The inverse of `design_to_record`."""
+    return Design(
+        formula=_formula_from_record(record["formula"]),
+        coding=_coding_from_record(record["coding"]),
+        levels={code: label_from_record(v) for code, v in record["levels"].items()},
+        axes=_axes_from_record(record["axes"]),
+        main_effects=record["main_effects"],
+        supports=[tuple(ends[0]) for ends in record["supports"]],
+        response_mean=record["response_mean"],
+        response_range=tuple(record["response_range"]),
+        nobs=record["nobs"],
+        missing=record["missing"],
+        weightless=record["weightless"],
+    )
+
+
+def _formula_to_record(formula: Formula, private_rows: int | None) -> Record:
+    return {
+        "text": formula.text,
+        "response": formula.response,
+        "intercept": formula.intercept,
+        "parametric": [list(codes) for codes in formula.parametric],
+        "smooths": [
+            {
+                "covariates": [term.covariate],
+                "by": term.by,
+                "bw": label_to_record(term.bw),
+                "support": label_to_record(term.support),
+                "periodic": [term.periodic],
+                "shape": None,
+            }
+            for term in formula.smooths
+        ],
+        "expressions": {
+            code: _expression_to_record(expression, private_rows)
+            for code, expression in formula.expressions.items()
+        },
+        "extras": {role: label_to_record(c) for role, c in formula.extras.items()},
+    }
+
+
+def _formula_from_record(record: Record) -> Formula:
+    return Formula(
+        text=record["text"],
+        response=record["response"],
+        intercept=record["intercept"],
+        parametric=[tuple(codes) for codes in record["parametric"]],
+        smooths=[
+            SmoothTerm(
+                covariate=term["covariates"][0],
+                by=term["by"],
+                bw=label_from_record(term["bw"]),
+                support=label_from_record(term["support"]),
+                periodic=term["periodic"][0],
+            )
+            for term in record["smooths"]
+        ],
+        expressions={
+            code: _expression_from_record(code, expression)
+            for code, expression in record["expressions"].items()
+        },
+        extras={role: label_from_record(c) for role, c in record["extras"].items()},
+    )
+
+
+def _expression_to_record(expression: Expression, private_rows: int | None) -> Record:
+    return {
+        "source": expression.source,
+        "columns": label_to_record(expression.columns),
+        "scope": {
+            name: _captured_to_record(captured, private_rows)
+            for name, captured in expression.scope.items()
+        },
+        "transforms": [_transform_to_record(t) for t in expression.transforms],
+        "fills_gaps": expression.fills_gaps,
+        "makes_gaps": expression.makes_gaps,
+    }
+
+
+def _expression_from_record(code: str, record: Record) -> Expression:
+    return Expression(
+        code=code,
+        source=record["source"],
+        columns=label_from_record(record["columns"]),
+        scope={
+            name: Captured(name, captured["module"], captured["pickle"])
+            for name, captured in record["scope"].items()
+        },
+        transforms=[_transform_from_record(t) for t in record["transforms"]],
+        fills_gaps=record["fills_gaps"],
+        makes_gaps=record["makes_gaps"],
+    )
+
+
+def _captured_to_record(captured: Captured, private_rows: int | None) -> Record:
+    return {"module": captured.module, "pickle": captured.serialise(private_rows)}
+
+
+def _transform_to_record(transform: Transform) -> Record:
+    names = [name for name, kind in _PATSY_TRANSFORMS.items() if kind is transform.kind]
+    own = Captured.of(transform.kind.__name__, transform.kind)
+    return {
+        "patsy": names[0] if names else None,
+        "own": None if names else _captured_to_record(own, None),
+        "arguments": transform.arguments,
+        "state": {key: label_to_record(v) for key, v in transform.state.items()},
+    }
+
+
+def _transform_from_record(record: Record) -> Transform:
+    kind = _PATSY_TRANSFORMS.get(record["patsy"])
+    return Transform(
+        kind=kind or Captured("transform", None, record["own"]["pickle"]).get(),
+        arguments=record["arguments"],
+        state={key: label_from_record(v) for key, v in record["state"].items()},
+    )
+
+
+def _coding_to_record(coding: Coding) -> Record:
+    return {
+        "names": coding.names,
+        "terms": {name: list(span) for name, span in coding.terms.items()},
+        "subterms": [
+            {
+                "factors": subterm.factors,
+                "numbers": subterm.numbers,
+                "cells": subterm.cells,
+                "contrasts": subterm.contrasts,
+                "start": subterm.start,
+            }
+            for subterm in coding.subterms
+        ],
+        "constant": coding.constant,
+        "shift": coding.shift,
+    }
+
+
+def _coding_from_record(record: Record) -> Coding:
+    return Coding(
+        names=record["names"],
+        terms={name: tuple(span) for name, span in record["terms"].items()},
+        subterms=[
+            Subterm(
+                factors=subterm["factors"],
+                numbers=subterm["numbers"],
+                cells=subterm["cells"],
+                contrasts=subterm["contrasts"],
+                start=subterm["start"],
+            )
+            for subterm in record["subterms"]
+        ],
+        constant=record["constant"],
+        shift=record["shift"],
+    )
+
+
+def _axes_to_record(axes: dict[str, Axis]) -> Record:
+    return {
+        code: {"kind": axis.kind, "zone": zone_to_record(axis.zone)}
+        for code, axis in axes.items()
+    }
+
+
+def _axes_from_record(record: Record) -> dict[str, Axis]:
+    return {
+        code: Axis(axis["kind"], zone_from_record(axis["zone"]))
+        for code, axis in record.items()
+    }
+
+
+def rows_to_record(rows: MemorySource) -> Record:
+    """The model's variables on the rows used; nothing else of the user's frame."""
+    table, variables = rows.table, rows.table.variables.items()
+    whole = rows.chosen is None and table.kept is None
+    return {
+        "numbers": {code: v for code, v in variables if isinstance(v, np.ndarray)},
+        "factors": {
+            code: {
+                "codes": v.codes,
+                "levels": label_to_record(v.levels),
+                "ordered": v.ordered,
+            }
+            for code, v in variables
+            if isinstance(v, Labels)
+        },
+        "extras": table.extras,
+        "axes": _axes_to_record(table.axes),
+        "index": index_to_record(table.index),
+        "kept": table.kept,
+        "missing": table.missing,
+        "weightless": table.weightless,
+        "full_index": None if whole else index_to_record(rows.full_index),
+        "chosen": rows.chosen,
+    }
+
+
+def rows_from_record(record: Record) -> MemorySource:
+    """The inverse of `rows_to_record`."""
+    factors = {
+        code: Labels(v["codes"], label_from_record(v["levels"]), v["ordered"])
+        for code, v in record["factors"].items()
+    }
+    table = Table(
+        variables=record["numbers"] | factors,
+        extras=record["extras"],
+        axes=_axes_from_record(record["axes"]),
+        index=index_from_record(record["index"]),
+        kept=record["kept"],
+        missing=record["missing"],
+        weightless=record["weightless"],
+    )
+    full = record["full_index"]
+    full_index = table.index if full is None else index_from_record(full)
+    return MemorySource(table, full_index, record["chosen"])
