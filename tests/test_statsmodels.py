@@ -132,7 +132,7 @@ def test_exposure(data):
     )
     assert_same_inference(by_name, theirs, 1e-7)
     assert_close(by_name.predict(data), theirs.fittedvalues)
-    assert_close(by_vector.predict(data), theirs.predict(data))
+    assert_close(by_vector.predict(data, exposure=1), theirs.predict(data))
     assert_close(by_vector.predict(data, exposure=data.w), theirs.fittedvalues)
 
 

@@ -50,7 +50,7 @@ def _collinear(layout: Layout, found: Collinearity) -> ValueError:
 
 
 def _too_few_values(layout: Layout, term: int, label: str, block: Block) -> ValueError:
-    covariate, grid = layout.smooths[term].covariate, block.grid
+    covariate, grid = layout.smooths[term].covariates[0], block.grid
     ends = grid.lower + grid.span * grid.nodes[block.occupied][[0, -1]]
     shown = " and ".join(f"{value:g}" for value in np.unique(ends))
     return ValueError(

@@ -71,8 +71,8 @@ class GridPlan:
         return [self._grid(term) for term in range(len(self._sizes))]
 
     def _grid(self, term: int) -> Grid:
-        periodic = self._design.formula.smooths[term].periodic
-        lower, upper = self._design.supports[term]
+        periodic = self._design.formula.smooths[term].periodic[0]
+        lower, upper = self._design.supports[term][0]
         values, size = self._sketches[term].values, self._sizes[term]
         if not self._fixed and 3 <= len(values) <= min(size, self._design.nobs / _TIES):
             # Values that differ by rounding alone must not become separate nodes.
@@ -92,6 +92,10 @@ def default_size(nobs: int, curves: int) -> int:
 
 def _sketch(design: Design, table: Table) -> tuple[Sketch, ...]:
     return tuple(
-        Sketch.of(np.asarray(table.variables[term.covariate]), *support, term.periodic)
+        Sketch.of(
+            np.asarray(table.variables[term.covariates[0]]),
+            *support[0],
+            term.periodic[0],
+        )
         for term, support in zip(design.formula.smooths, design.supports, strict=True)
     )

@@ -27,7 +27,7 @@ class Curve:
 
 def curves_of(design: Design) -> list[Curve]:
     smooths = design.formula.smooths
-    sources = [design.formula.expressions[term.covariate] for term in smooths]
+    sources = [design.formula.expressions[term.covariates[0]] for term in smooths]
     meanings = [(source.source, *source.columns) for source in sources]
     common = {m for m, term in zip(meanings, smooths, strict=True) if term.by is None}
     curves = []
@@ -147,7 +147,7 @@ class Layout:
     def units(self, chunk: Chunk) -> list[Array]:
         """Each smooth term's covariate on the scale where its support is [0, 1]."""
         pairs = zip(self.smooths, self.grids, strict=True)
-        return [grid.to_unit(chunk.values[term.covariate]) for term, grid in pairs]
+        return [grid.to_unit(chunk.values[term.covariates[0]]) for term, grid in pairs]
 
     def bin(self, chunk: Chunk, units: list[Array] | None = None) -> list[Binned]:
         binned = []

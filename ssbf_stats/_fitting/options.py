@@ -69,14 +69,14 @@ def find_curves(design: Design, term: Any) -> list[int]:
             return [int(term) % len(curves)]
     elif isinstance(term, str):
         smooths = [design.formula.smooths[curve.term] for curve in curves]
-        columns = [design.formula.expressions[s.covariate].columns for s in smooths]
+        columns = [design.formula.expressions[s.covariates[0]].columns for s in smooths]
         squeezed = term.replace(" ", "")
         for matches in (
             [term == curve.label for curve in curves],
             [squeezed == s.label.replace(" ", "") for s in smooths],
-            [term == s.covariate and s.by is None for s in smooths],
+            [term == s.covariates[0] and s.by is None for s in smooths],
             [
-                term == s.covariate or [term] == c
+                term == s.covariates[0] or [term] == c
                 for s, c in zip(smooths, columns, strict=True)
             ],
         ):
@@ -126,12 +126,12 @@ def _requests(design: Design, bw: Any) -> list[float | str]:
         if isinstance(value, str):
             requests.append(check_choice("bandwidth rule", value, RULES))
             continue
-        value = length_in_days(value, design.axes[term.covariate])
+        value = length_in_days(value, design.axes[term.covariates[0]])
         if not is_number(value) or not 0 < value < np.inf:
             raise ValueError(
                 f"The bandwidth of {curve.label} must be a positive number in the units "
-                f"of {term.covariate}, or a rule such as 'auto'; got bw={value!r}."
+                f"of {term.covariates[0]}, or a rule such as 'auto'; got bw={value!r}."
             )
-        lower, upper = design.supports[curve.term]
+        lower, upper = design.supports[curve.term][0]
         requests.append(float(value) / (upper - lower))
     return requests

@@ -79,10 +79,12 @@ class Predictor:
     ) -> Rows:
         layout, smooth = self.layout, self.layout.smooths[term]
         if self.extrapolate == "raise":
-            axis = layout.design.axes[smooth.covariate]
-            value = axis.restore(chunk.values[smooth.covariate][[beyond.argmax()]])[0]
+            axis = layout.design.axes[smooth.covariates[0]]
+            value = axis.restore(chunk.values[smooth.covariates[0]][[beyond.argmax()]])[
+                0
+            ]
             raise ValueError(
-                f"{smooth.covariate} = {value} is outside the support of "
+                f"{smooth.covariates[0]} = {value} is outside the support of "
                 f"{support_text(layout, term)}. "
                 "Drop such rows, or pass extrapolate='linear', 'constant' or 'nan'."
             )
@@ -149,8 +151,8 @@ def blank(table: Table) -> Array:
 
 def support_text(layout: Layout, term: int) -> str:
     smooth = layout.smooths[term]
-    ends = layout.design.axes[smooth.covariate].restore(
-        np.array(layout.design.supports[term])
+    ends = layout.design.axes[smooth.covariates[0]].restore(
+        np.array(layout.design.supports[term][0])
     )
     lower, upper = (
         f"{end:.10g}" if isinstance(end, float) else str(end) for end in ends

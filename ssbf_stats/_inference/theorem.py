@@ -21,7 +21,7 @@ def obstacle(formula: Formula, family: object, smoothing: Smoothing) -> str | No
     if family is not None:
         return f"the {type(family).__name__} family"
     for term in formula.smooths:
-        if term.by or term.periodic:
+        if term.by or term.periodic[0]:
             return f"the {'by' if term.by else 'periodic'} term {term.label}"
     return None
 

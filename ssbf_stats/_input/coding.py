@@ -7,7 +7,6 @@ applies the contrasts afterwards.
 import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import patsy
@@ -15,8 +14,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ssbf_stats._input.survey import Extent, LevelSet, Survey
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import FloatArray, UserInput
 
+# patsy's contrast matrix and the fit's Gram matrix are dense: 200 MB each at this size.
 MAX_LEVELS = 5000
 
 
@@ -35,6 +35,7 @@ class Subterm:
 
     @property
     def columns(self) -> slice:
+        """Its columns among the model's."""
         return slice(self.start, self.start + self.contrasts.shape[1])
 
 
@@ -49,16 +50,16 @@ class Coding:
     names: list[str]
     terms: dict[str, tuple[int, int]]
     subterms: list[Subterm]
-    constant: Array
-    shift: Array
+    constant: FloatArray
+    shift: FloatArray
 
     @property
-    def to_params(self) -> Array:
+    def to_params(self) -> FloatArray:
         """From coefficients of the shifted columns to those of the user's."""
         return np.eye(len(self.names)) - np.outer(self.constant, self.shift)
 
 
-def products(columns: list[Array], length: int) -> Array:
+def products(columns: list[FloatArray], length: int) -> FloatArray:
     """All products of one column from each variable, as rows; the first varies fastest."""
     result = np.ones((1, length))
     for values in columns:
@@ -69,6 +70,7 @@ def products(columns: list[Array], length: int) -> Array:
 def code_terms(
     terms: list[tuple[str, ...]], intercept: str | None, survey: Survey
 ) -> Coding:
+    """The coding of `terms`, each given by the codes that it multiplies."""
     if not terms and not intercept:
         raise ValueError("The model needs an intercept: remove '0 +' or '- 1'.")
     info = _patsy_design(terms, intercept is not None, survey)
@@ -98,12 +100,22 @@ def code_terms(
     return Coding(list(names), spans, subterms, constant, shift)
 
 
+class _Factor(patsy.LookupFactor):
+    """Hashed by name alone, since a contrast may be a list or an array."""
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+
 def _patsy_design(
     terms: list[tuple[str, ...]], intercept: bool, survey: Survey
 ) -> patsy.DesignInfo:
     """Ask patsy for names and contrasts, showing it a single made-up row."""
-    factors: dict[str, Any] = {}
-    row: dict[str, Any] = {}
+    factors: dict[str, _Factor] = {}
+    row: dict[str, UserInput] = {}
     for codes in terms:
         found = {code: survey.variables[code] for code in codes}
         cells = math.prod(
@@ -112,19 +124,21 @@ def _patsy_design(
         if cells > MAX_LEVELS:
             raise ValueError(
                 f"{':'.join(codes)} has {cells:,} levels; the limit is {MAX_LEVELS:,}. "
-                "Merge rare levels, or use s() if it is a quantity."
+                "Merge rare levels, absorb it with fe() or re(), or use s() if it is a "
+                "quantity."
             )
         for code, variable in found.items():
+            if code in factors:
+                continue
             if isinstance(variable, Extent):
                 factors[code], row[code] = (
-                    patsy.LookupFactor(code),
+                    _Factor(code),
                     variable.lowest[None],
                 )
-            elif code not in factors:
+            else:
                 levels = tuple(variable.levels)
-                factors[code] = patsy.LookupFactor(
-                    code, True, variable.contrast, levels
-                )
+                contrast = variable.contrast and variable.contrast.get()
+                factors[code] = _Factor(code, True, contrast, levels)
                 row[code] = np.empty(0, object)
     termlist = [patsy.INTERCEPT] * intercept
     termlist += [patsy.Term([factors[code] for code in codes]) for codes in terms]
@@ -135,7 +149,7 @@ def _patsy_design(
         raise ValueError(f"Cannot code the factors of the formula: {error}") from error
 
 
-def _subterm(part: Any, info: patsy.DesignInfo, start: int) -> Subterm:
+def _subterm(part: patsy.SubtermInfo, info: patsy.DesignInfo, start: int) -> Subterm:
     coded = part.contrast_matrices
     backwards = part.factors[::-1]
     matrices = [

@@ -1,18 +1,18 @@
 """A formula together with all that it learned from the data, and none of the rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ssbf_stats._input.checks import listing
-from ssbf_stats._input.coding import Coding, code_terms
-from ssbf_stats._input.columns import Axis, Labels, recode
-from ssbf_stats._input.formula import Formula, SmoothTerm
-from ssbf_stats._input.survey import Extent, LevelSet, Survey
+from ssbf_stats._input.coding import Coding
+from ssbf_stats._input.columns import Axis
+from ssbf_stats._input.factors import Labels, recode
+from ssbf_stats._input.formula import Formula
+from ssbf_stats._input.groups import Groups
 from ssbf_stats._input.table import Table
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import FloatArray, IndexArray, KeyArray, UserInput
 
 # Small enough that a chunk's working arrays stay in the processor's cache.
 CHUNK_ROWS = 16_384
@@ -20,14 +20,23 @@ CHUNK_ROWS = 16_384
 
 @dataclass(frozen=True)
 class Chunk:
-    """Consecutive rows of a table, with factors as codes of the design's levels."""
+    """Consecutive rows of a table.
+
+    `values` holds floats, or for factors and groupings codes of the design's levels
+    (-1 for a grouping's unseen level). `weights` include the binomial `trials`, but not
+    the `frequency`. The last four are None unless the table has them.
+    """
 
     at: slice
-    values: dict[str, Array]
-    weights: Array
-    offset: Array | float
-    response: Array
-    trials: Array | None
+    values: dict[str, UserInput]
+    weights: FloatArray
+    offset: FloatArray | float
+    response: FloatArray
+    trials: FloatArray | None
+    frequency: FloatArray | None = None
+    time: FloatArray | None = None
+    local_time: FloatArray | None = None
+    series: KeyArray | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -35,34 +44,57 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Design:
-    """`supports` has one interval per smooth term.
+    """What turns any table of the formula's variables into the model's numbers.
 
-    `main_effects` gives, for each factor in a ``by=``, the term that holds its means.
+    Attributes
+    ----------
+    levels
+        A list for each factor, and a pandas Index for each grouping.
+    axes, widths
+        The axis of each numeric variable, and the columns of each that has several.
+    main_effects
+        For each factor in a ``by=``, the term that holds its means.
+    supports
+        For each smooth term, (lower, upper) of each covariate.
+    response_mean
+        Unweighted: a starting value and an origin, not an estimate.
+    nobs, missing, weightless
+        The rows used, and those dropped for a gap or for a weight or frequency of zero.
+    frequency_total
+        The sum of the frequency weights, or `nobs` without them.
+    time_kind
+        "date" if the times are days since 1970, "number" for others, or None.
     """
 
     formula: Formula
     coding: Coding
-    levels: dict[str, list[Any]]
+    levels: dict[str, UserInput]
     axes: dict[str, Axis]
     main_effects: dict[str, str]
-    supports: list[tuple[float, float]]
+    supports: list[list[tuple[float, float]]]
     response_mean: float
     response_range: tuple[float, float]
     nobs: int
     missing: int
     weightless: int
+    frequency_total: float
+    time_kind: str | None = None
+    widths: dict[str, int] = field(default_factory=dict)
 
-    def chunks(self, table: Table, order: Array | None = None) -> Iterator[Chunk]:
+    def chunks(self, table: Table, order: IndexArray | None = None) -> Iterator[Chunk]:
         """The table's rows, or those at `order`, a cache-sized chunk at a time."""
         if not len(table):
             return
-        variables = {code: self._conform(code, table) for code in table.variables}
-        for start in range(0, len(table) if order is None else len(order), CHUNK_ROWS):
+        variables = {code: self.column(code, table) for code in table.variables}
+        skipped = [code for code in self.formula.predictors if code not in variables]
+        count = len(table) if order is None else len(order)
+        for start in range(0, count, CHUNK_ROWS):
             at = slice(start, start + CHUNK_ROWS)
             rows = at if order is None else order[at]
+            ones = np.ones(min(CHUNK_ROWS, count - start))
             values = {code: column[rows] for code, column in variables.items()}
+            values |= {code: self._placeholder(code, len(ones)) for code in skipped}
             extras = {role: column[rows] for role, column in table.extras.items()}
-            ones = np.ones(len(range(len(table))[at] if order is None else order[at]))
             weights, offset = extras.get("weights", ones), extras.get("offset", 0.0)
             if "exposure" in extras:
                 offset = offset + np.log(extras["exposure"])
@@ -70,14 +102,18 @@ class Design:
             trials = response + failures[0] if failures else None
             if trials is not None:
                 response, weights = response / trials, weights * trials
-            yield Chunk(at, values, weights, offset, response, trials)
+            others = map(extras.get, ("freq_weights", "time", "local_time", "series"))
+            yield Chunk(at, values, weights, offset, response, trials, *others)
 
-    def _conform(self, code: str, table: Table) -> Array:
+    def column(self, code: str, table: Table) -> UserInput:
+        """One variable on all rows of a table that has some, as in `Chunk.values`."""
         values, name = table.variables[code], self.formula.expressions[code].name
+        if isinstance(values, Groups):
+            return values.recode(self.levels[code], name)
         if code in self.levels:
             if not isinstance(values, Labels):
                 found, codes = np.unique(values, return_inverse=True)
-                values = Labels(codes, found.tolist())
+                values = Labels(codes, table.axes[code].restore(found).tolist())
             return recode(values, self.levels[code], name)
         if isinstance(values, Labels):
             raise ValueError(
@@ -85,126 +121,24 @@ class Design:
                 "model's data: convert it with pd.to_numeric."
             )
         self.axes[code].require(table.axes[code], name)
+        width = self.widths.get(code, 1)
+        if (*values.shape, 1)[1] != width:
+            raise ValueError(
+                f"{name} had {width} columns in the model's data, but has shape "
+                f"{values.shape} here. Compute its columns first, or use C()."
+            )
         return values
 
-
-def make_design(formula: Formula, survey: Survey) -> Design:
-    if survey.nobs < 2:
-        raise ValueError(
-            f"Too few rows: {survey.nobs} are usable, after dropping {survey.missing} "
-            f"with missing values and {survey.weightless} with zero weight. Check the "
-            "subset, and remove columns that are mostly empty from the formula."
-        )
-    found = survey.variables
-    for code in formula.expressions:
-        _check_variable(formula, code, found[code])
-    terms, main_effects = list(formula.parametric), {}
-    for term in formula.smooths:
-        # The levels' curves are centred, so their means need a term of their own.
-        if term.by and isinstance(found[term.by], LevelSet):
-            mains = [codes[0] for codes in terms if len(codes) == 1]
-            same = [
-                code for code in mains if _same_factor(formula, found, code, term.by)
-            ]
-            main_effects[term.by] = same[0] if same else term.by
-            if not same:
-                terms.append((term.by,))
-    coding = code_terms(terms, formula.intercept, survey)
-    if formula.smooths and not coding.constant.any():
-        raise ValueError(
-            "Smooth terms are centred, so the model needs an intercept: "
-            "remove '0 +' or '- 1'."
-        )
-    response = [found[code] for code in formula.response]
-    counted = len(response) == 2
-    total = sum(r.total[0] for r in response) if counted else survey.nobs
-    return Design(
-        formula,
-        coding,
-        {code: v.levels for code, v in found.items() if isinstance(v, LevelSet)},
-        {code: v.axis for code, v in found.items() if isinstance(v, Extent)},
-        main_effects,
-        [_support(term, found[term.covariate]) for term in formula.smooths],
-        float(response[0].total[0] / total),
-        (float(min(r.lowest[0] for r in response)), float(response[0].highest[0])),
-        survey.nobs,
-        survey.missing,
-        survey.weightless,
-    )
-
-
-def _same_factor(
-    formula: Formula, found: dict[str, Any], first: str, second: str
-) -> bool:
-    return (
-        isinstance(found[first], LevelSet)
-        and found[first].present == found[second].present
-        and formula.expressions[first].columns == formula.expressions[second].columns
-    )
-
-
-def _check_variable(formula: Formula, code: str, variable: Extent | LevelSet) -> None:
-    name = formula.expressions[code].name
-    if isinstance(variable, LevelSet):
-        _check_levels(name, variable.levels)
-        return
-    linear = any(code in codes for codes in formula.parametric)
-    multiplies = any(code == term.by for term in formula.smooths)
-    if variable.axis.kind != "number" and (
-        linear or multiplies or code in formula.response
-    ):
-        raise ValueError(
-            f"{name} holds {variable.axis.kind}s, which only s() accepts. Write "
-            f"s({code}), convert it to a number of days, or wrap it in C()."
-        )
-    if multiplies and len(variable.lowest) > 1:
-        raise ValueError(f"by={code} must be a single column.")
-    constant = (variable.lowest == variable.highest).all()
-    if code in formula.response:
-        if constant and len(formula.response) == 1:
-            raise ValueError(
-                f"The response {code} is constant ({variable.lowest[0]:g}) on the rows "
-                "used, so there is nothing to fit. Check the subset and the column."
-            )
-    elif constant and (formula.intercept or not linear):
-        raise ValueError(
-            f"{name} is constant ({variable.lowest[0]:g}) on the rows used: remove its term."
-        )
-
-
-def _check_levels(name: str, levels: list[Any]) -> None:
-    if len(levels) < 2:
-        raise ValueError(
-            f"{name} is constant ({levels[0]!r}) on the rows used: remove its term."
-        )
-    seen: dict[str, Any] = {}
-    for level in levels:
-        twin = seen.setdefault(str(level).strip(), level)
-        if twin is not level:
-            raise ValueError(
-                f"{name} has the levels {twin!r} and {level!r}, which differ only in "
-                "spaces or type. Merge them with .astype(str).str.strip(), or rename one."
-            )
-
-
-def _support(term: SmoothTerm, extent: Extent) -> tuple[float, float]:
-    lowest, highest = float(extent.lowest[0]), float(extent.highest[0])
-    if term.support is None:
-        return lowest, highest
-    name = f"The support of {term.label}"
-    ends = (
-        extent.axis.read(term.support, name) if np.shape(term.support) == (2,) else None
-    )
-    if ends is None or not (np.isfinite(ends).all() and ends[0] < ends[1]):
-        raise ValueError(
-            f"{name} must be (lower, upper) with lower < upper, got {term.support!r}."
-        )
-    if not term.periodic and (lowest < ends[0] or highest > ends[1]):
-        outside = extent.axis.restore(
-            np.array([lowest if lowest < ends[0] else highest])
-        )
-        raise ValueError(
-            f"{name} is {term.support!r}, but the data has {outside[0]}. Widen the "
-            "support, or leave such rows out with subset=."
-        )
-    return float(ends[0]), float(ends[1])
+    def _placeholder(self, code: str, rows: int) -> UserInput:
+        """For a variable of excluded terms: the first level, or a number in support."""
+        if code in self.levels:
+            return np.zeros(rows, np.intp)
+        if code in self.widths:
+            return np.zeros((rows, self.widths[code]))
+        lowest = [
+            lower
+            for term, ends in zip(self.formula.smooths, self.supports, strict=True)
+            for covariate, (lower, _) in zip(term.covariates, ends, strict=True)
+            if covariate == code
+        ]
+        return np.full(rows, max(lowest, default=0.0))

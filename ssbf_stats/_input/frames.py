@@ -1,17 +1,18 @@
 """Containers of rows, and vectors that belong to those rows."""
 
 import sys
+from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssbf_stats._input.checks import listing, suggestion
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import BoolArray, Tabular, UserInput
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
+    """Whether `data` is a Dask frame or Series. Dask is not imported to find out."""
     module = sys.modules.get("dask.dataframe")
     return module is not None and isinstance(data, module.DataFrame | module.Series)
 
@@ -21,7 +22,17 @@ def copies_on_write() -> bool:
     return int(pd.__version__.split(".")[0]) >= 3
 
 
-def column_names(data: Any) -> list[Any]:
+def collected(data: UserInput) -> UserInput:
+    """A polars LazyFrame's rows; anything else as it is.
+
+    It is collected once and whole, since a query may order its rows anew in each run.
+    """
+    is_polars = type(data).__module__.partition(".")[0] == "polars"
+    return data.collect() if is_polars and hasattr(type(data), "collect") else data
+
+
+def column_names(data: UserInput) -> list[UserInput]:
+    """The names in any supported container."""
     if isinstance(data, Mapping):
         return list(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -35,7 +46,8 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
-def unknown_column(name: Any, known: list[Any], where: str) -> ValueError:
+def unknown_column(name: UserInput, known: list[UserInput], where: str) -> ValueError:
+    """The error for a column that is not among `known`, with its likely cause."""
     padded = [
         k for k in known if isinstance(k, str) and k.strip(" \t\xa0\ufeff") == name
     ]
@@ -51,13 +63,14 @@ def unknown_column(name: Any, known: list[Any], where: str) -> ValueError:
     )
 
 
-def select(data: Any, names: list[Any], where: str) -> pd.DataFrame:
-    """The named columns of any supported container, as a pandas frame."""
+def select(data: UserInput, names: list[UserInput], where: str) -> Tabular:
+    """The named columns of any supported container, as a pandas or Dask frame."""
     known = column_names(data)
+    counts = Counter(known)
     for name in names:
-        if name not in known:
+        if name not in counts:
             raise unknown_column(name, known, where)
-        if known.count(name) > 1:
+        if counts[name] > 1:
             raise ValueError(f"The data has several columns {name!r}: rename them.")
     if is_dask(data):
         return data[names]
@@ -71,7 +84,7 @@ def select(data: Any, names: list[Any], where: str) -> pd.DataFrame:
 
 
 def side_by_side(
-    columns: dict[Any, pd.Series], indexes: list[pd.Index]
+    columns: dict[UserInput, pd.Series], indexes: list[pd.Index]
 ) -> pd.DataFrame:
     """Join columns by position; `indexes` are those that the user supplied."""
     lengths = {name: len(column) for name, column in columns.items()}
@@ -81,13 +94,16 @@ def side_by_side(
         raise ValueError(
             f"The indexes of {listing(columns)} differ: align them, or pass arrays."
         )
-    frame = pd.DataFrame({n: c.reset_index(drop=True) for n, c in columns.items()})
+    frame = pd.DataFrame(
+        {n: c.reset_index(drop=True) for n, c in columns.items()}, copy=False
+    )
     if indexes:
         frame.index = indexes[0]
     return frame
 
 
-def to_series(values: Any, name: Any) -> pd.Series:
+def to_series(values: UserInput, name: UserInput) -> pd.Series:
+    """One vector of any library as a Series."""
     if isinstance(values, pd.Series):
         return values
     library = type(values).__module__.partition(".")[0]
@@ -100,22 +116,23 @@ def to_series(values: Any, name: Any) -> pd.Series:
     return pd.Series(values)
 
 
-def _from_polars(column: Any) -> pd.Series:
+def _from_polars(column: UserInput) -> pd.Series:
     # polars' own to_pandas needs pyarrow.
     kind = type(column.dtype).__name__
     if kind == "Enum":
         return pd.Series(
             pd.Categorical(column.to_list(), list(column.dtype.categories))
         )
-    if column.dtype.is_integer() and column.null_count():
-        return pd.Series(column.to_list(), dtype="Int64")
+    if column.null_count() and (column.dtype.is_integer() or kind == "Boolean"):
+        values = column.fill_null(strategy="zero").to_numpy()
+        return pd.Series(pd.array(values)).mask(column.is_null().to_numpy())
     series = pd.Series(column.to_numpy())
     if zone := getattr(column.dtype, "time_zone", None):
         return series.dt.tz_localize("UTC").dt.tz_convert(zone)
     return series.astype("category") if kind == "Categorical" else series
 
 
-def align(values: Any, index: pd.Index, name: str) -> pd.Series:
+def align(values: UserInput, index: pd.Index, name: str) -> pd.Series:
     """A vector for the rows of `index`: a Series by label, others by position."""
     series = to_series(values, name)
     if isinstance(values, pd.Series) and not series.index.equals(index):
@@ -133,15 +150,36 @@ def align(values: Any, index: pd.Index, name: str) -> pd.Series:
     return series.set_axis(index)
 
 
-def subset_mask(subset: Any, index: pd.Index) -> Array:
-    """The rows that a boolean vector or a list of index labels selects."""
-    labels = subset if isinstance(subset, pd.Index) else to_series(subset, "subset")
-    if pd.api.types.infer_dtype(labels) == "boolean":
-        return (
-            align(subset, index, "subset")
-            .astype("boolean")
-            .to_numpy(bool, na_value=False)
+def flags(column: pd.Series) -> BoolArray:
+    """The rows that a column of booleans, or of 0 and 1, marks. A gap marks none."""
+    if not _are_flags(column):
+        raise ValueError(
+            f"The subset column {column.name!r} must hold True and False, or 1 and 0, "
+            f"but has {listing(column.dropna().unique(), 4)}. Pass a condition on it."
         )
+    marked = column.notna().to_numpy(copy=True)
+    marked[marked] = column.dropna().to_numpy().astype(bool)
+    return marked
+
+
+def _are_flags(column: pd.Series) -> bool:
+    if column.dtype.kind == "b":
+        return True
+    present = column.dropna().to_numpy()
+    return present.dtype.kind in "biufO" and bool(
+        ((present == 0) | (present == 1)).all()
+    )
+
+
+def subset_mask(subset: UserInput, index: pd.Index) -> BoolArray:
+    """The rows that a vector of flags or a list of index labels selects."""
+    labels = subset if isinstance(subset, pd.Index) else to_series(subset, "subset")
+    # As labels, more than two of 0 and 1 would repeat one.
+    one_per_row = len(labels) == len(index) > 2 and not isinstance(subset, pd.Index)
+    if pd.api.types.infer_dtype(labels) == "boolean" or (
+        one_per_row and _are_flags(labels)
+    ):
+        return flags(align(subset, index, "subset"))
     labels = pd.Index(labels.tolist())
     if len(unknown := labels[~labels.isin(index)]):
         raise ValueError(

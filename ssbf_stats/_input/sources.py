@@ -1,29 +1,33 @@
 """Where the rows live. Every pass over the data goes through a `Source`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from ssbf_stats._input import frames
-from ssbf_stats._input.checks import plain
+from ssbf_stats._input.roles import Roles, cluster_keys, read_complete_roles
 from ssbf_stats._input.table import Table
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import BoolArray, Tabular, UserInput
 
 T = TypeVar("T")
 
 
 class Source(Protocol):
-    def reduce(self, function: Callable[[Table], T]) -> T:
-        """`function` of each table, combined by `merge`."""
+    """The model's rows, as one table or as one per partition."""
 
-    def rowwise(self, function: Callable[[Table], pd.DataFrame]) -> Any:
+    def reduce(self, function: Callable[[Table], T]) -> T:
+        """`function` of each table, combined by `merge` in the order of the rows."""
+
+    def rowwise(self, function: Callable[[Table], pd.DataFrame]) -> Tabular:
         """The frames that `function` gives, end to end; lazy if the source is."""
 
-    def with_clusters(self, groups: list[Any]) -> "Source":
+    def with_clusters(self, groups: list[UserInput]) -> "Source":
         """The same rows, with an extra "clusters": a column of keys per grouping."""
+
+    def with_columns(self, columns: Mapping[str, UserInput]) -> "Source":
+        """The same rows, with a "time" or "groups" from a column's name or a vector."""
 
     def with_progress(self) -> "Source":
         """The same rows, showing the progress of each pass if that takes long."""
@@ -36,28 +40,14 @@ def merge(first: Any, second: Any) -> Any:
     return first + second
 
 
-def cluster_keys(groups: list[pd.Series]) -> Array:
-    """Hashes of the cluster labels, which agree across partitions."""
-    for labels in groups:
-        if labels.hasnans:
-            row = plain(labels.index[labels.isna().to_numpy().argmax()])
-            name = f" {labels.name!r}" if labels.name else ""
-            raise ValueError(
-                f"The cluster groups{name} are missing in row {row!r}. Fill the gaps, "
-                "or leave those rows out with subset=."
-            )
-    hashes = [pd.util.hash_pandas_object(g, index=False).to_numpy() for g in groups]
-    return hashes[0][:, None] if len(hashes) == 1 else np.column_stack(hashes)
-
-
 @dataclass(frozen=True)
 class MemorySource:
-    """One table. `chosen` marks the subset among the rows of the user's `data`."""
+    """A `Source` of one table. `chosen` marks the subset among the rows of `data`."""
 
     table: Table
     full_index: pd.Index
-    chosen: Array | None = None
-    data: Any = None
+    chosen: BoolArray | None = None
+    data: UserInput = None
 
     def reduce(self, function: Callable[[Table], T]) -> T:
         return function(self.table)
@@ -65,29 +55,36 @@ class MemorySource:
     def rowwise(self, function: Callable[[Table], pd.DataFrame]) -> pd.DataFrame:
         return function(self.table)
 
-    def with_clusters(self, groups: list[Any]) -> "MemorySource":
-        keys = cluster_keys([self._on_used_rows(labels) for labels in groups])
-        extras = {**self.table.extras, "clusters": keys}
-        return replace(self, table=replace(self.table, extras=extras))
+    def with_clusters(self, groups: list[UserInput]) -> "MemorySource":
+        keys = cluster_keys([self._on_used_rows(labels, "groups") for labels in groups])
+        return replace(self, table=self.table.with_roles(Roles({"clusters": keys})))
+
+    def with_columns(self, columns: Mapping[str, UserInput]) -> "MemorySource":
+        given = {
+            role: self._on_used_rows(values, role)
+            for role, values in columns.items()
+            if values is not None
+        }
+        return replace(self, table=self.table.with_roles(read_complete_roles(given)))
 
     def with_progress(self) -> "MemorySource":
         return self
 
-    def _on_used_rows(self, labels: Any) -> pd.Series:
-        if isinstance(labels, str):
+    def _on_used_rows(self, values: UserInput, role: str) -> pd.Series:
+        if isinstance(values, str):
             if self.data is None:
                 raise ValueError(
-                    f"This model has no frame in which to find {labels!r}: pass the "
-                    "cluster groups as a vector."
+                    f"This model has no frame in which to find {values!r}: pass the "
+                    f"{role} as a vector."
                 )
-            column = frames.select(self.data, [labels], "the cluster groups")[labels]
-            labels = column.set_axis(self.full_index)
+            column = frames.select(self.data, [values], f"the {role}")[values]
+            values = column.set_axis(self.full_index)
         masks = [mask for mask in (self.chosen, self.table.kept) if mask is not None]
         index = self.full_index
-        # Groups may be given for all rows, for the subset, or for the rows used.
-        while masks and len(labels) < len(index):
+        # A vector may be given for all rows, for the subset, or for the rows used.
+        while masks and len(values) < len(index):
             index = index[masks.pop(0)]
-        series = frames.align(labels, index, "groups")
+        series = frames.align(values, index, role)
         for mask in masks:
             series = series[mask]
         return series

@@ -138,7 +138,7 @@ def _draw_curve(
         axes.locator_params(axis="x", nbins=5)
     formula = layout.design.formula
     expression = formula.expressions[
-        layout.smooths[layout.curves[curve].term].covariate
+        layout.smooths[layout.curves[curve].term].covariates[0]
     ]
     name = str(expression.columns[0]) if expression.is_column else expression.code
     label = (

@@ -49,7 +49,9 @@ class Curves:
 
     def axis(self, curve: int) -> Axis:
         layout = self.fit.layout
-        return layout.design.axes[layout.smooths[layout.curves[curve].term].covariate]
+        return layout.design.axes[
+            layout.smooths[layout.curves[curve].term].covariates[0]
+        ]
 
     def extent(self, curve: int) -> tuple[float, float]:
         return observed_range(

@@ -120,7 +120,7 @@ def _covariates(
     for position, (_, values) in enumerate(residuals(table).items()):
         term = layout.curves[position].term
         grid = layout.grids[term]
-        unit = grid.to_unit(table.variables[layout.smooths[term].covariate])
+        unit = grid.to_unit(table.variables[layout.smooths[term].covariates[0]])
         columns["x", position] = grid.lower + grid.span * unit
         columns["residual", position] = values.to_numpy()
     return pd.DataFrame(columns)

@@ -19,6 +19,8 @@ from ssbf_stats._storage.labels import (
 from ssbf_stats._typing import Record
 from ssbf_stats.exceptions import SSBFWarning, _warn
 
+_RAW = re.compile(r"\b_raw\[")
+
 
 def design_record(old: Record) -> Record:
     """The record for `design_from_record`."""
@@ -125,15 +127,17 @@ def _formula(old: Record, levels: Record) -> Record:
 
 def _expression(old: Record, levels: list[object]) -> Record:
     return {
-        "source": old["source"],
+        # C() read the untouched column as _raw[k], which all terms now get.
+        "source": _RAW.sub("_data[", old["source"]),
         "columns": label_to_record(old["columns"]),
         "scope": {
             name: {"module": captured["module"], "pickle": captured["payload"]}
             for name, captured in old["scope"].items()
         },
         "transforms": [_transform(transform) for transform in old["transforms"]],
-        "fills_gaps": old["fills_gaps"],
-        "makes_gaps": old["makes_gaps"],
+        "statistics": {},
+        "fingerprint": None,
+        "keeps_blanks": any(isinstance(v, str) and not v.strip() for v in levels),
     }
 
 
@@ -142,7 +146,7 @@ def _transform(old: Record) -> Record:
     return {
         "patsy": old["kind"] if stock else None,
         "own": None if stock else {"module": None, "pickle": dumps(old["kind"])},
-        "arguments": old["arguments"],
+        "arguments": _RAW.sub("_data[", old["arguments"]),
         "state": {key: label_to_record(v) for key, v in old["state"].items()},
     }
 

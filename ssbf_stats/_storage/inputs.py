@@ -16,8 +16,8 @@ formula
 expression
     source (Python, with column k as ``_data[k]`` and transform k as ``_state[k]``);
     columns; scope (name: captured); transforms; statistics (part of the source: its
-    value in the model's data); rowwise (None if unknown); fingerprint (of the model's
-    columns, unless rowwise); keeps_blanks.
+    value in the model's data); fingerprint (of the model's columns, if a row's value
+    depends on other rows); keeps_blanks (whether blank text is a level).
 captured
     module (its name), or pickle; neither if the object was not stored.
 transform
@@ -29,21 +29,25 @@ axis
     kind ("number", "date" or "duration"); zone.
 rows
     numbers (code: array); factors (code: codes, levels, ordered); groups (code: codes,
-    levels); extras (role: array); axes; time_kind; index; kept; missing; weightless;
+    levels, ordered); extras (role: array); axes; time_kind; index; kept; missing; weightless;
     full_index (None if it is index); chosen.
 """
 
 import numpy as np
-import patsy.builtins
+import pandas as pd
 
 from ssbf_stats._input.coding import Coding, Subterm
-from ssbf_stats._input.columns import Axis, Labels
+from ssbf_stats._input.columns import Axis
 from ssbf_stats._input.design import Design
-from ssbf_stats._input.expressions import Expression, Transform
-from ssbf_stats._input.formula import Formula, SmoothTerm
+from ssbf_stats._input.expressions import Expression
+from ssbf_stats._input.factors import Labels
+from ssbf_stats._input.formula import Formula, GroupingTerm, SmoothTerm
+from ssbf_stats._input.groups import Groups
+from ssbf_stats._input.learning import added_effects
 from ssbf_stats._input.scope import Captured
 from ssbf_stats._input.sources import MemorySource
 from ssbf_stats._input.table import Table
+from ssbf_stats._input.transforms import PATSY_TRANSFORMS, Transform
 from ssbf_stats._storage.labels import (
     index_from_record,
     index_to_record,
@@ -54,11 +58,6 @@ from ssbf_stats._storage.labels import (
 )
 from ssbf_stats._typing import Record
 
-_PATSY_TRANSFORMS = {
-    name: getattr(patsy.builtins, name).__patsy_stateful_transform__
-    for name in ("center", "standardize", "bs", "cr", "cc", "te")
-}
-
 
 def design_to_record(design: Design, with_data: bool = False) -> Record:
     """Unless `with_data`, objects of the formula that hold data are left out."""
@@ -67,32 +66,51 @@ def design_to_record(design: Design, with_data: bool = False) -> Record:
             design.formula, None if with_data else design.nobs
         ),
         "coding": _coding_to_record(design.coding),
-        "levels": {code: label_to_record(v) for code, v in design.levels.items()},
+        "levels": {
+            code: label_to_record(v)
+            for code, v in design.levels.items()
+            if not isinstance(v, pd.Index)
+        },
+        "group_levels": {
+            code: index_to_record(v)
+            for code, v in design.levels.items()
+            if isinstance(v, pd.Index)
+        },
+        "widths": design.widths,
         "axes": _axes_to_record(design.axes),
         "main_effects": design.main_effects,
-        "supports": [[list(ends)] for ends in design.supports],
+        "supports": [[list(ends) for ends in term] for term in design.supports],
         "response_mean": design.response_mean,
         "response_range": list(design.response_range),
         "nobs": design.nobs,
         "missing": design.missing,
         "weightless": design.weightless,
+        "frequency_total": design.frequency_total,
+        "time_kind": design.time_kind,
     }
 
 
 def design_from_record(record: Record) -> Design:
     """The inverse of `design_to_record`."""
+    formula = _formula_from_record(record["formula"])
+    formula.added_effects = added_effects(formula, record["main_effects"])
+    levels = {code: label_from_record(v) for code, v in record["levels"].items()}
+    groups = {code: index_from_record(v) for code, v in record["group_levels"].items()}
     return Design(
-        formula=_formula_from_record(record["formula"]),
+        formula=formula,
         coding=_coding_from_record(record["coding"]),
-        levels={code: label_from_record(v) for code, v in record["levels"].items()},
+        levels=levels | groups,
+        widths=record["widths"],
         axes=_axes_from_record(record["axes"]),
         main_effects=record["main_effects"],
-        supports=[tuple(ends[0]) for ends in record["supports"]],
+        supports=[[tuple(ends) for ends in term] for term in record["supports"]],
         response_mean=record["response_mean"],
         response_range=tuple(record["response_range"]),
         nobs=record["nobs"],
         missing=record["missing"],
         weightless=record["weightless"],
+        frequency_total=record["frequency_total"],
+        time_kind=record["time_kind"],
     )
 
 
@@ -104,14 +122,18 @@ def _formula_to_record(formula: Formula, private_rows: int | None) -> Record:
         "parametric": [list(codes) for codes in formula.parametric],
         "smooths": [
             {
-                "covariates": [term.covariate],
+                "covariates": list(term.covariates),
                 "by": term.by,
                 "bw": label_to_record(term.bw),
                 "support": label_to_record(term.support),
-                "periodic": [term.periodic],
-                "shape": None,
+                "periodic": list(term.periodic),
+                "shape": term.shape,
             }
             for term in formula.smooths
+        ],
+        "groupings": [
+            {"factor": term.factor, "slope": term.slope, "random": term.random}
+            for term in formula.groupings
         ],
         "expressions": {
             code: _expression_to_record(expression, private_rows)
@@ -129,13 +151,18 @@ def _formula_from_record(record: Record) -> Formula:
         parametric=[tuple(codes) for codes in record["parametric"]],
         smooths=[
             SmoothTerm(
-                covariate=term["covariates"][0],
+                covariates=tuple(term["covariates"]),
                 by=term["by"],
                 bw=label_from_record(term["bw"]),
                 support=label_from_record(term["support"]),
-                periodic=term["periodic"][0],
+                periodic=tuple(term["periodic"]),
+                shape=term["shape"],
             )
             for term in record["smooths"]
+        ],
+        groupings=[
+            GroupingTerm(term["factor"], term["slope"], term["random"])
+            for term in record["groupings"]
         ],
         expressions={
             code: _expression_from_record(code, expression)
@@ -154,8 +181,11 @@ def _expression_to_record(expression: Expression, private_rows: int | None) -> R
             for name, captured in expression.scope.items()
         },
         "transforms": [_transform_to_record(t) for t in expression.transforms],
-        "fills_gaps": expression.fills_gaps,
-        "makes_gaps": expression.makes_gaps,
+        "statistics": {
+            part: label_to_record(v) for part, v in expression.statistics.items()
+        },
+        "fingerprint": expression.fingerprint,
+        "keeps_blanks": expression.keeps_blanks,
     }
 
 
@@ -169,8 +199,11 @@ def _expression_from_record(code: str, record: Record) -> Expression:
             for name, captured in record["scope"].items()
         },
         transforms=[_transform_from_record(t) for t in record["transforms"]],
-        fills_gaps=record["fills_gaps"],
-        makes_gaps=record["makes_gaps"],
+        statistics={
+            part: label_from_record(v) for part, v in record["statistics"].items()
+        },
+        fingerprint=record["fingerprint"],
+        keeps_blanks=record["keeps_blanks"],
     )
 
 
@@ -179,7 +212,7 @@ def _captured_to_record(captured: Captured, private_rows: int | None) -> Record:
 
 
 def _transform_to_record(transform: Transform) -> Record:
-    names = [name for name, kind in _PATSY_TRANSFORMS.items() if kind is transform.kind]
+    names = [name for name, kind in PATSY_TRANSFORMS.items() if kind is transform.kind]
     own = Captured.of(transform.kind.__name__, transform.kind)
     return {
         "patsy": names[0] if names else None,
@@ -190,7 +223,7 @@ def _transform_to_record(transform: Transform) -> Record:
 
 
 def _transform_from_record(record: Record) -> Transform:
-    kind = _PATSY_TRANSFORMS.get(record["patsy"])
+    kind = PATSY_TRANSFORMS.get(record["patsy"])
     return Transform(
         kind=kind or Captured("transform", None, record["own"]["pickle"]).get(),
         arguments=record["arguments"],
@@ -265,7 +298,17 @@ def rows_to_record(rows: MemorySource) -> Record:
             for code, v in variables
             if isinstance(v, Labels)
         },
+        "groups": {
+            code: {
+                "codes": v.codes,
+                "levels": index_to_record(v.levels),
+                "ordered": v.ordered,
+            }
+            for code, v in variables
+            if isinstance(v, Groups)
+        },
         "extras": table.extras,
+        "time_kind": table.time_kind,
         "axes": _axes_to_record(table.axes),
         "index": index_to_record(table.index),
         "kept": table.kept,
@@ -282,8 +325,13 @@ def rows_from_record(record: Record) -> MemorySource:
         code: Labels(v["codes"], label_from_record(v["levels"]), v["ordered"])
         for code, v in record["factors"].items()
     }
+    groups = {
+        code: Groups(v["codes"], index_from_record(v["levels"]), v["ordered"])
+        for code, v in record["groups"].items()
+    }
     table = Table(
-        variables=record["numbers"] | factors,
+        variables=record["numbers"] | factors | groups,
+        time_kind=record["time_kind"],
         extras=record["extras"],
         axes=_axes_from_record(record["axes"]),
         index=index_from_record(record["index"]),

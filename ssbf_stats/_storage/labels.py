@@ -80,6 +80,9 @@ def _tagged(value: UserInput) -> Record:
         return {"type": "interval", "ends": ends, "closed": value.closed}
     if isinstance(value, decimal.Decimal):
         return {"type": "decimal", "digits": str(value)}
+    if isinstance(value, pd.Series):
+        index, values = index_to_record(value.index), index_to_record(pd.Index(value))
+        return {"type": "series", "index": index, "values": values}
     if isinstance(value, dict):
         return {"type": "dict", "pairs": label_to_record(list(value.items()))}
     # The user's own class, such as an Enum, has no other form.
@@ -107,6 +110,8 @@ def label_from_record(record: Any) -> UserInput:
             return pd.Interval(*label_from_record(ends), closed)
         case {"type": "decimal", "digits": digits}:
             return decimal.Decimal(digits)
+        case {"type": "series", "index": index, "values": values}:
+            return index_from_record(values).to_series(index_from_record(index))
         case {"type": "dict", "pairs": pairs}:
             return dict(label_from_record(pairs))
         case {"type": "object", "pickle": payload}:
