@@ -1,6 +1,6 @@
 """Additive regression by simple smooth backfitting, in the style of statsmodels."""
 
-from ssbf_stats._results.predictions import PredictionResults
+from ssbf_stats._report.intervals import PredictionResults
 from ssbf_stats.exceptions import (
     ConvergenceWarning,
     ExtrapolationWarning,

@@ -1,27 +1,33 @@
 """The additive model: it ties input, fitting, inference and results together."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import patsy
 from statsmodels.base.model import Model
 
-from ssbf_stats._core.norming import NORMS
-from ssbf_stats._fitting.families import check_family
-from ssbf_stats._fitting.fit import fit_model
-from ssbf_stats._fitting.options import make_options
-from ssbf_stats._fitting.rowwise import parametric_frame, response_frame
+from ssbf_stats._engine.estimation import fit_model
+from ssbf_stats._engine.losses.choice import choose_loss
+from ssbf_stats._engine.options import make_options
 from ssbf_stats._inference.covariance import estimate_covariance, request_covariance
-from ssbf_stats._inference.linear import Inference
+from ssbf_stats._inference.moments import Inference
 from ssbf_stats._inference.theorem import require_theorem
 from ssbf_stats._input.checks import check_choice
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.reading import read_arrays, read_formula
 from ssbf_stats._input.sources import MemorySource, Source
-from ssbf_stats._results.curves import Curves
-from ssbf_stats._storage import decode, encode
-from ssbf_stats._typing import Array
+from ssbf_stats._report.observations import parametric_frame, response_frame
+from ssbf_stats._storage import format1
+from ssbf_stats._storage.families import family_from_record, family_to_record
+from ssbf_stats._storage.inputs import (
+    design_from_record,
+    design_to_record,
+    rows_from_record,
+    rows_to_record,
+)
+from ssbf_stats._storage.values import seal, unseal
+from ssbf_stats._terms.norming import NORMS
+from ssbf_stats._typing import FloatArray, Record, UserInput
 from ssbf_stats.results import AdditiveSSBFResults
 
 
@@ -59,16 +65,16 @@ class AdditiveSSBF(Model):
 
     def __init__(
         self,
-        endog: Any,
-        exog_smooth: Any,
-        exog_linear: Any = None,
+        endog: UserInput,
+        exog_smooth: UserInput,
+        exog_linear: UserInput = None,
         *,
-        weights: Any = None,
+        weights: UserInput = None,
         missing: str = "drop",
         norm: str = "++",
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
+        family: UserInput = None,
+        offset: UserInput = None,
+        exposure: UserInput = None,
     ) -> None:
         # The base class would copy the rows into dense matrices, so it is not called.
         extras = {"weights": weights, "offset": offset, "exposure": exposure}
@@ -80,16 +86,16 @@ class AdditiveSSBF(Model):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
-        weights: Any = None,
+        data: UserInput,
+        subset: UserInput = None,
+        weights: UserInput = None,
         missing: str = "drop",
         norm: str = "++",
-        family: Any = None,
+        family: UserInput = None,
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        eval_env: Any = 0,
+        offset: UserInput = None,
+        exposure: UserInput = None,
+        eval_env: UserInput = 0,
     ) -> "AdditiveSSBF":
         """Build the model from a formula.
 
@@ -130,10 +136,11 @@ class AdditiveSSBF(Model):
         return model
 
     def _set_up(
-        self, design: Design, source: Source | None, family: Any, norm: str
+        self, design: Design, source: Source | None, family: UserInput, norm: str
     ) -> None:
         self._design, self._source = design, source
-        self.family = check_family(family, design)
+        self._loss = choose_loss(design, family)
+        self.family = self._loss.family
         self.norm = check_choice("norm", norm, NORMS)
         self.formula = design.formula.text or None
         self.data = _Names(design)
@@ -148,14 +155,14 @@ class AdditiveSSBF(Model):
         return self._source
 
     @property
-    def endog(self) -> Array:
+    def endog(self) -> FloatArray:
         """The response on the rows used."""
         return np.asarray(
             self._require_source().rowwise(partial(response_frame, self._design))
         )[:, 0]
 
     @property
-    def exog(self) -> Array:
+    def exog(self) -> FloatArray:
         """The parametric columns on the rows used, built densely on each request."""
         return np.asarray(
             self._require_source().rowwise(partial(parametric_frame, self._design))
@@ -163,14 +170,14 @@ class AdditiveSSBF(Model):
 
     def fit(
         self,
-        bw: Any = "auto",
+        bw: UserInput = "auto",
         kernel: str = "biweight",
         norm: str | None = None,
         method: str = "simple",
         boundary: str = "conventional",
         grid_size: int | None = None,
         cov_type: str = "nonrobust",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: dict[str, UserInput] | None = None,
         *,
         use_t: bool | None = None,
         maxiter: int = 100,
@@ -221,27 +228,40 @@ class AdditiveSSBF(Model):
         source = source.with_progress() if verbose else source
         request = request_covariance(source, cov_type, cov_kwds)
         if request.kind == "asymptotic":
-            require_theorem(design.formula, self.family, options.smoothing)
-        fit = fit_model(design, source, self.family, options)
-        inference = Inference(fit, estimate_covariance(fit, request, use_t))
-        return AdditiveSSBFResults(self, Curves(inference, norm))
+            require_theorem(design, self._loss, options.estimator)
+        fit = fit_model(design, source, self._loss, options)
+        covariance = estimate_covariance(fit, request, use_t)
+        return AdditiveSSBFResults(self, Inference(fit, covariance, norm))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Record:
         source = self._source
-        rows = source.detached() if isinstance(source, MemorySource) else None
-        return encode(
+        rows = rows_to_record(source) if isinstance(source, MemorySource) else None
+        return seal(
             {
-                "design": self._design,
-                "source": rows,
-                "family": self.family,
+                "design": design_to_record(self._design, with_data=rows is not None),
+                "rows": rows,
+                "family": family_to_record(self.family),
                 "norm": self.norm,
             }
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_up(**decode(state))
+    def __setstate__(self, state: Record) -> None:
+        version, record = unseal(state)
+        if version == 1:
+            record = {
+                "design": format1.design_record(record["design"]),
+                "rows": record["source"] and format1.rows_record(record["source"]),
+                "family": format1.family_record(record["family"]),
+                "norm": record["norm"],
+            }
+        self._set_up(
+            design_from_record(record["design"]),
+            record["rows"] and rows_from_record(record["rows"]),
+            family_from_record(record["family"]),
+            record["norm"],
+        )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "AdditiveSSBF":
+    def __deepcopy__(self, memo: dict[int, object]) -> "AdditiveSSBF":
         return self._with_source(self._source)
 
     def _with_source(self, source: Source | None) -> "AdditiveSSBF":

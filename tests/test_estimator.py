@@ -20,7 +20,7 @@ from samples import (
 from scipy import integrate
 
 from ssbf_stats import AdditiveSSBF
-from ssbf_stats._core.kernels import KERNELS
+from ssbf_stats._terms.kernels import KERNELS
 
 UNIT = "y ~ " + " + ".join(f"s(x{j}, support=(0, 1))" for j in (1, 2, 3))
 BANDWIDTHS = [0.185, 0.149, 0.126]

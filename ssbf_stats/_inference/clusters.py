@@ -1,30 +1,40 @@
-"""The cluster-robust covariance of Z'Wy."""
+"""The cluster-robust covariance of Z'Wy: Σ_c s_c s_c', with s_c cluster c's Z'We."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ssbf_stats._core.rows import Rows, membership
-from ssbf_stats._fitting.rowwise import FittedRows
+from ssbf_stats._engine.design_matrix import DesignMatrix, membership
+from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._input.sources import MemorySource, Source
 from ssbf_stats._input.table import Table
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import FloatArray, KeyArray
+
+
+class ClusterMeat(NamedTuple):
+    """The sum of outer products in raw columns, and the number of clusters."""
+
+    meat: FloatArray
+    clusters: int
 
 
 @dataclass(frozen=True)
 class _ClusterScores:
     """Sums of the rows' scores by cluster, for clusters that may still grow."""
 
-    keys: Array
+    keys: KeyArray
     scores: sparse.csr_matrix
 
     @classmethod
-    def of(cls, keys: Array, rows: Rows, vector: Array) -> "_ClusterScores":
+    def of(
+        cls, keys: KeyArray, matrix: DesignMatrix, vector: FloatArray
+    ) -> "_ClusterScores":
         distinct, group = np.unique(keys, return_inverse=True)
-        return cls(distinct, rows.group_sums(vector, group, len(distinct)))
+        return cls(distinct, matrix.group_sums(vector, group, len(distinct)))
 
     @classmethod
     def empty(cls, width: int) -> "_ClusterScores":
@@ -38,7 +48,8 @@ class _ClusterScores:
         return _ClusterScores(distinct, membership(group, len(distinct)) @ stacked)
 
 
-def _outer_products(scores: sparse.csr_matrix) -> Array:
+def _outer_products(scores: sparse.csr_matrix) -> FloatArray:
+    """S'S; a dense product is the faster one unless S is very sparse."""
     count, width = scores.shape
     if scores.nnz < count * width / 20:
         return np.asarray((scores.T @ scores).toarray())
@@ -50,15 +61,15 @@ def _outer_products(scores: sparse.csr_matrix) -> Array:
 
 
 def cluster_meat(
-    fitted: FittedRows, source: Source, groupings: int, df_resid: float | None
-) -> tuple[Array, int]:
-    """Cameron, Gelbach and Miller's sum over the groupings, less their overlap.
+    fitted: FittedRows, source: Source, ways: int, df_resid: float | None
+) -> ClusterMeat:
+    """The sum over one or two `ways`, less their overlap (Cameron, Gelbach and Miller).
 
-    Without `df_resid` there is no small-sample correction. Also returns the fewest
-    clusters of any grouping.
+    Each part is multiplied by G / (G - 1) · (n - 1) / `df_resid`, unless that is None.
+    The count is the fewest clusters of any way.
     """
     meat, counts = np.zeros(()), []
-    for columns in [[0]] if groupings == 1 else [[0], [1], [0, 1]]:
+    for columns in [[0]] if ways == 1 else [[0], [1], [0, 1]]:
         if isinstance(source, MemorySource):
             part, count = source.reduce(partial(_whole_clusters, fitted, columns))
         else:
@@ -72,16 +83,14 @@ def cluster_meat(
             part *= count / (count - 1) * (fitted.layout.design.nobs - 1) / df_resid
         meat = meat + (part if len(columns) == 1 else -part)
         counts.append(count)
-    return meat, min(counts)
+    return ClusterMeat(meat, min(counts))
 
 
-def _keys(table: Table, columns: list[int]) -> Array:
-    keys = table.extras["clusters"]
-    return (
-        keys[:, columns[0]]
-        if len(columns) == 1
-        else keys[:, 0] * np.uint64(0x9E3779B1) ^ keys[:, 1]
-    )
+def _keys(table: Table, columns: list[int]) -> KeyArray:
+    keys = np.asarray(table.extras["clusters"], np.uint64)
+    if len(columns) == 1:
+        return keys[:, columns[0]]
+    return keys[:, 0] * np.uint64(0x9E3779B1) ^ keys[:, 1]
 
 
 def _scores_in_order(
@@ -89,15 +98,15 @@ def _scores_in_order(
 ) -> Iterator[_ClusterScores]:
     keys = _keys(table, columns)
     order = np.argsort(keys)
-    for part in fitted.parts(table, order):
+    for part in fitted.chunks(table, order):
         yield _ClusterScores.of(
-            keys[order[part.chunk.at]], part.rows, part.weights * part.residual
+            keys[order[part.chunk.at]], part.matrix, part.weights * part.residual
         )
 
 
 def _whole_clusters(
     fitted: FittedRows, columns: list[int], table: Table
-) -> tuple[Array, int]:
+) -> ClusterMeat:
     """With all rows at hand, each cluster is added and forgotten once it is complete."""
     width = len(fitted.coef)
     meat, count, pending = np.zeros((width, width)), 1, _ClusterScores.empty(width)
@@ -106,7 +115,7 @@ def _whole_clusters(
         meat += _outer_products(pending.scores[:-1])
         count += len(pending.keys) - 1
         pending = _ClusterScores(pending.keys[-1:], pending.scores[-1:])
-    return meat + _outer_products(pending.scores), count
+    return ClusterMeat(meat + _outer_products(pending.scores), count)
 
 
 def _open_clusters(

@@ -3,20 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssbf_stats._core.gram import GramSum
-from ssbf_stats._fitting import families
-from ssbf_stats._fitting.fit import Fit
-from ssbf_stats._fitting.rowwise import FittedRows
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._engine.gram import GramSum
 from ssbf_stats._inference.clusters import cluster_meat
 from ssbf_stats._input.checks import check_choice, listing
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import FloatArray, UserInput
 
 COV_TYPES = ("nonrobust", "asymptotic", "HC0", "HC1", "HC2", "HC3", "cluster")
 _CLUSTER_KEYWORDS = ("groups", "use_correction", "df_correction")
@@ -30,7 +28,7 @@ class Covariance:
     kind: str
     df: float
     use_t: bool
-    meat: Array | None = None
+    meat: FloatArray | None = None
     clusters: int | None = None
 
 
@@ -40,13 +38,13 @@ class CovarianceRequest:
 
     kind: str
     source: Source
-    groupings: int = 0
+    ways: int = 0
     use_correction: bool = True
     df_correction: bool = True
 
 
 def request_covariance(
-    source: Source, cov_type: Any, cov_kwds: Mapping[str, Any] | None
+    source: Source, cov_type: UserInput, cov_kwds: Mapping[str, UserInput] | None
 ) -> CovarianceRequest:
     spellings = {kind.lower(): kind for kind in COV_TYPES}
     kind = check_choice(
@@ -65,17 +63,15 @@ def request_covariance(
         raise ValueError(
             "cov_type='cluster' needs cov_kwds={'groups': a column name or a vector}."
         )
-    groupings = _groupings(groups)
-    if len(groupings) > 2:
+    ways = _ways(groups)
+    if len(ways) > 2:
         raise ValueError(
-            f"Clustering is one-way or two-way, but groups has {len(groupings)} columns."
+            f"Clustering is one-way or two-way, but groups has {len(ways)} columns."
         )
-    return CovarianceRequest(
-        kind, source.with_clusters(groupings), len(groupings), **keywords
-    )
+    return CovarianceRequest(kind, source.with_clusters(ways), len(ways), **keywords)
 
 
-def _groupings(groups: Any) -> list[Any]:
+def _ways(groups: UserInput) -> list[UserInput]:
     if isinstance(groups, pd.DataFrame):
         return [column for _, column in groups.items()]
     if isinstance(groups, np.ndarray) and groups.ndim == 2:
@@ -94,15 +90,15 @@ def estimate_covariance(
     robust = kind not in ("nonrobust", "asymptotic")
     if use_t is None:
         # statsmodels' own choice wherever it has the same model.
-        use_t = bool(fit.blocks) if robust else True
-        use_t &= fit.family is None
+        use_t = bool(fit.components) if robust else True
+        use_t &= fit.loss.is_quadratic
     if not robust:
         return Covariance(kind, fit.df_resid, use_t)
-    fitted = FittedRows.of(fit, leverage=kind in _LEVERAGE_POWER)
+    fitted = fit.on_rows(leverage=kind in _LEVERAGE_POWER)
     clusters, df = None, fit.df_resid
     if kind == "cluster":
         correction = fit.df_resid if request.use_correction else None
-        meat, clusters = cluster_meat(fitted, source, request.groupings, correction)
+        meat, clusters = cluster_meat(fitted, source, request.ways, correction)
         df = clusters - 1.0 if request.df_correction else df
     else:
         meat = source.reduce(
@@ -110,7 +106,7 @@ def estimate_covariance(
         )
         meat = meat * (nobs / fit.df_resid if kind == "HC1" else 1.0)
     meat = fit.layout.to_model(meat)
-    if fit.family is not None and not fit.blocks:
+    if not fit.loss.is_quadratic and not fit.components:
         # statsmodels' GLM sandwich has the observed information as its bread.
         observed = source.reduce(partial(_observed_information, fitted))
         swap = np.linalg.solve(fit.layout.to_model(observed), fit.sums.gram)
@@ -118,22 +114,20 @@ def estimate_covariance(
     return Covariance(kind, df, use_t, meat, clusters)
 
 
-def _heteroskedastic(fitted: FittedRows, power: int, table: Table) -> Array:
+def _heteroskedastic(fitted: FittedRows, power: int, table: Table) -> FloatArray:
     # A smoother is no projection: its leverage can reach one while a residual remains.
-    least = 0.1 if fitted.layout.curves else 1e-6
+    least = 0.1 if fitted.layout.smooths else 1e-6
     gram = GramSum(len(fitted.coef))
-    for part in fitted.parts(table):
+    for part in fitted.chunks(table):
         squares = (part.weights * part.residual) ** 2
         if power:
             squares /= np.maximum(1 - fitted.leverage(part), least) ** power
-        gram.add(part.rows, squares)
+        gram.add(part.matrix, squares)
     return gram.total()
 
 
-def _observed_information(fitted: FittedRows, table: Table) -> Array:
+def _observed_information(fitted: FittedRows, table: Table) -> FloatArray:
     gram = GramSum(len(fitted.coef))
-    for part in fitted.parts(table):
-        gram.add(
-            part.rows, families.observed_weights(fitted.family, part.chunk, part.mean)
-        )
+    for part in fitted.chunks(table):
+        gram.add(part.matrix, fitted.loss.observed_weights(part.chunk, part.mean))
     return gram.total()

@@ -1,61 +1,71 @@
-"""The quantities that users ask for, as rows applied to the coefficient vector."""
+"""The quantities that users ask for, as matrices (k, P) applied to the coefficients."""
 
 import numpy as np
 
-from ssbf_stats._core.norming import norming_weights
-from ssbf_stats._fitting.fit import Fit
-from ssbf_stats._typing import Array
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._terms.norming import norming_weights
+from ssbf_stats._typing import FloatArray
 from ssbf_stats.exceptions import SmoothingWarning, _warn
 
 
-def level_shifts(fit: Fit, norm: str) -> Array:
-    """A row per curve: the constant that `norm` moves from it to the intercept."""
-    shifts = np.zeros((len(fit.blocks), len(fit.coef)))
-    for k, (curve, block) in enumerate(zip(fit.layout.curves, fit.blocks, strict=True)):
-        if norm == "++" or fit.layout.smooths[curve.term].by:
+def norming_shifts(fit: Fit, norm: str) -> FloatArray:
+    """For each component, the constant that `norm` moves from it to the intercept."""
+    shifts = np.zeros((len(fit.components), len(fit.coef)))
+    for shift, component, smoother in zip(
+        shifts, fit.components, fit.smoothers, strict=True
+    ):
+        if norm == "++" or not component.shares_intercept:
             continue
-        weights = norming_weights(block, fit.bandwidths[k], fit.smoothing.kernel, norm)
+        weights = norming_weights(
+            component.grids[0],
+            component.share,
+            smoother.windows.density,
+            fit.estimator.kernel,
+            norm,
+        )
         if weights is None:
             _warn(
-                f"The weights of norm={norm!r} nearly cancel for {curve.label}, so it is "
-                "centred on the sample, as with norm='++'.",
+                f"The weights of norm={norm!r} nearly cancel for {component.label}, so "
+                "it is centred on the sample, as with norm='++'.",
                 SmoothingWarning,
             )
         else:
-            shifts[k, block.columns] = weights
+            shift[component.columns] = weights
     return shifts
 
 
-def parameters(fit: Fit, shifts: Array) -> Array:
+def parameters(fit: Fit, shifts: FloatArray) -> FloatArray:
+    """The parametric coefficients, with the `shifts` in the intercept."""
     coding = fit.design.coding
-    rows = np.outer(coding.constant, shifts.sum(0))
-    rows[:, : len(coding.names)] = coding.to_params
-    return rows
+    functionals = np.outer(coding.constant, shifts.sum(0))
+    functionals[:, : len(coding.names)] = coding.to_params
+    return functionals
 
 
-def curve_nodes(fit: Fit, curve: int) -> Array:
-    block = fit.blocks[curve]
-    return np.eye(block.grid.size, len(fit.coef), block.start)
+def node_values(fit: Fit, position: int) -> FloatArray:
+    """One component at its nodes."""
+    component = fit.components[position]
+    return np.eye(component.size, len(fit.coef), component.start)
 
 
-def curve_with_others_at_means(fit: Fit, curve: int) -> Array:
-    """The linear predictor along one curve, every other column at its mean."""
+def with_others_at_means(fit: Fit, position: int) -> FloatArray:
+    """The linear predictor at one component's nodes, every other column at its mean."""
     others = fit.column_means.copy()
-    others[fit.blocks[curve].columns] = 0.0
-    return curve_nodes(fit, curve) + others
+    others[fit.components[position].columns] = 0.0
+    return node_values(fit, position) + others
 
 
-def level_curve(fit: Fit, term: int, level: int) -> Array:
-    """One level's curve together with the factor's main effect at that level."""
-    design, layout = fit.design, fit.layout
-    by = str(layout.smooths[term].by)
-    rows = np.zeros((layout.grids[term].size, len(fit.coef)))
-    for position, curve in enumerate(layout.curves):
-        if (curve.term, curve.level) == (term, level):
-            rows += curve_nodes(fit, position)
+def at_level(fit: Fit, term: int, level: int) -> FloatArray:
+    """One level's component together with the factor's main effect at that level."""
+    design, smooth = fit.design, fit.layout.smooths[term]
+    by = str(smooth.by.code)
+    functionals = np.zeros((smooth.component_size, len(fit.coef)))
+    for position, name in enumerate(fit.layout.names):
+        if (name.term, name.level) == (term, level):
+            functionals += node_values(fit, position)
     main = design.main_effects[by]
-    row = design.levels[main].index(design.levels[by][level])
-    for piece in design.coding.pieces:
-        if piece.factors == [main] and not piece.numbers:
-            rows[:, piece.columns] += piece.contrasts[row].toarray()
-    return rows
+    cell = design.levels[main].index(design.levels[by][level])
+    for part in design.coding.subterms:
+        if part.factors == [main] and not part.numbers:
+            functionals[:, part.columns] += part.contrasts[cell].toarray()
+    return functionals

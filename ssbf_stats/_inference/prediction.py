@@ -1,158 +1,178 @@
 """Predictions for new rows, with their standard errors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ssbf_stats._core.rows import Rows, Stripe
-from ssbf_stats._fitting.fit import Fit
-from ssbf_stats._fitting.layout import Layout
-from ssbf_stats._inference.evaluation import edge_slopes, overshoot
-from ssbf_stats._inference.linear import Moments
+from ssbf_stats._engine.design_matrix import DesignMatrix
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.layout import Layout
+from ssbf_stats._engine.losses.base import Estimate
+from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.design import Chunk
 from ssbf_stats._input.table import Table
-from ssbf_stats._typing import Array
+from ssbf_stats._terms.extrapolation import Domain
+from ssbf_stats._terms.protocol import CellColumns
+from ssbf_stats._typing import FloatArray, IndexArray
 from ssbf_stats.exceptions import ExtrapolationWarning, _warn
 
-EXTRAPOLATIONS = ("linear", "constant", "nan", "raise")
+
+class NewChunk(NamedTuple):
+    """A chunk's place among the frame's rows, the chunk, and its rows of Z."""
+
+    at: IndexArray | slice
+    chunk: Chunk
+    matrix: DesignMatrix
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Builds the design rows of new data. It is small enough to send to workers.
-
-    `inner` and `run` hold each term's `edge_slopes`, a row per level.
-    """
+    """Builds the design matrix of new rows. It is small enough to send to workers."""
 
     layout: Layout
-    inner: list[Array]
-    run: list[Array]
+    domains: list[Domain]
     extrapolate: str
 
     @classmethod
     def of(cls, fit: Fit, extrapolate: str) -> "Predictor":
-        layout = fit.layout
-        counts = [
-            len(fit.design.levels.get(term.by or "", [None])) for term in layout.smooths
-        ]
-        inner = [np.zeros((count, 2), np.intp) for count in counts]
-        run = [np.ones((count, 2)) for count in counts]
-        for curve, block, bandwidth in zip(
-            layout.curves, fit.blocks, fit.bandwidths, strict=True
-        ):
-            level = curve.level or 0
-            inner[curve.term][level], run[curve.term][level] = edge_slopes(
-                block, bandwidth
+        """With the rule `extrapolate` outside each component's domain."""
+        domains = [smooth.whole_domain() for smooth in fit.layout.smooths]
+        for component, smoother in zip(fit.components, fit.smoothers, strict=True):
+            domain, level = domains[component.name.term], component.name.level or 0
+            domain.ends[level], domain.anchors[level] = (
+                component.domain,
+                smoother.anchors,
             )
-        return cls(layout, inner, run, extrapolate)
+        return cls(fit.layout, domains, extrapolate)
 
-    def parts(self, table: Table) -> Iterator[tuple[Array | slice, Chunk, Rows]]:
-        """Each chunk's place among the frame's rows, the chunk, and its design rows."""
+    def chunks(self, table: Table) -> Iterator[NewChunk]:
+        """The table's rows; any warning of extrapolation comes after the last."""
         layout = self.layout
         positions = None if table.kept is None else np.flatnonzero(table.kept)
-        outside = np.zeros(len(layout.smooths), int)
+        outside: dict[str, int] = {}
         for chunk in layout.design.chunks(table):
-            units = layout.units(chunk)
-            rows = layout.rows(
-                chunk, layout.bin(chunk, [np.clip(u, 0, 1) for u in units])
-            )
-            for term, unit in enumerate(units):
-                if (beyond := overshoot(unit)).any():
-                    outside[term] += np.count_nonzero(beyond)
-                    rows = self._extend(rows, chunk, term, unit, beyond)
-            yield (chunk.at if positions is None else positions[chunk.at]), chunk, rows
-        if outside.any() and self.extrapolate == "linear":
-            terms = [
-                f"{outside[k]:,} of {support_text(layout, k)}"
-                for k in np.flatnonzero(outside).tolist()
+            parts = [
+                part
+                for term in range(len(layout.smooths))
+                for part in self._columns(term, chunk, outside)
             ]
+            at = chunk.at if positions is None else positions[chunk.at]
+            yield NewChunk(at, chunk, layout.matrix(chunk, parts))
+        if outside and self.extrapolate == "linear":
+            listed = "; ".join(
+                f"{count:,} of {text}" for text, count in outside.items()
+            )
             _warn(
-                f"Values outside the support are extrapolated linearly: {'; '.join(terms)}. "
+                f"Values outside the support are extrapolated linearly: {listed}. "
                 "Pass extrapolate='constant', 'nan' or 'raise' for another rule.",
                 ExtrapolationWarning,
             )
 
-    def _extend(
-        self, rows: Rows, chunk: Chunk, term: int, unit: Array, beyond: Array
-    ) -> Rows:
-        layout, smooth = self.layout, self.layout.smooths[term]
-        if self.extrapolate == "raise":
-            axis = layout.design.axes[smooth.covariate]
-            value = axis.restore(chunk.values[smooth.covariate][[beyond.argmax()]])[0]
+    def _columns(
+        self, term: int, chunk: Chunk, outside: dict[str, int]
+    ) -> list[CellColumns]:
+        """One smooth term's entries; rows beyond a domain are counted in `outside`."""
+        smooth, domain = self.layout.smooths[term], self.domains[term]
+        assignment = smooth.by.assign(chunk)
+        level = 0 if assignment.level is None else assignment.level
+        points = domain.continuation(smooth.units(chunk), level)
+        if points.secants:
+            levels = np.broadcast_to(level, len(chunk))[points.outside]
+            for own, count in zip(*np.unique(levels, return_counts=True), strict=True):
+                text = smooth.domain_text(own, domain.ends[own])
+                outside[text] = outside.get(text, 0) + int(count)
+        if points.secants and self.extrapolate == "raise":
+            axis, secant = next(iter(points.secants.items()))
+            row, covariate = (
+                int(np.abs(secant.beyond).argmax()),
+                smooth.covariates[axis],
+            )
+            value = covariate.axis.restore(chunk.values[covariate.code][[row]])[0]
+            own = np.broadcast_to(level, len(chunk))[row]
             raise ValueError(
-                f"{smooth.covariate} = {value} is outside the support of "
-                f"{support_text(layout, term)}. "
+                f"{covariate.code} = {value} is outside the support of "
+                f"{smooth.domain_text(own, domain.ends[own])}. "
                 "Drop such rows, or pass extrapolate='linear', 'constant' or 'nan'."
             )
-        if self.extrapolate == "constant":
-            return rows
-        by: Any = chunk.values[smooth.by] if smooth.by else 1.0
-        level, multiplier = (by, 1.0) if smooth.by in layout.design.levels else (0, by)
-        side, edges = (unit > 0.5).astype(np.intp), len(layout.grids[term].edges)
-        step = multiplier * beyond / self.run[term][level, side]
-        if self.extrapolate == "nan":
-            step[beyond > 0] = np.nan
-        start, cells = layout.raw_starts[term], edges * len(self.run[term])
-        secant = [
-            Stripe(level * edges + side * (edges - 1), cells, [(start, step)]),
-            Stripe(
-                level * edges + self.inner[term][level, side], cells, [(start, -step)]
-            ),
-        ]
-        return replace(rows, stripes=rows.stripes + secant)
+        start = self.layout.raw_starts[term]
+        return smooth.continued(points, assignment, self.extrapolate, start)
 
-    def values(self, coef: Array, table: Table) -> Array:
+    def values(self, coef: FloatArray, table: Table) -> FloatArray:
         """The linear predictor with its offset; NaN for incomplete rows."""
         result, raw = blank(table), self.layout.to_raw(coef)
-        for at, chunk, rows in self.parts(table):
-            result[at] = rows.dot(raw) + chunk.offset
+        for at, chunk, matrix in self.chunks(table):
+            result[at] = matrix.dot(raw) + chunk.offset
         return result
 
-    def contributions(self, coefs: list[Array], table: Table) -> list[Array]:
-        results, raws = (
-            [blank(table) for _ in coefs],
-            [self.layout.to_raw(c) for c in coefs],
+    def contributions(
+        self, coefs: dict[str, FloatArray], table: Table
+    ) -> dict[str, FloatArray]:
+        """Z times each of the named coefficient vectors."""
+        results = {name: blank(table) for name in coefs}
+        raws = {name: self.layout.to_raw(coef) for name, coef in coefs.items()}
+        for at, _, matrix in self.chunks(table):
+            for name, raw in raws.items():
+                results[name][at] = matrix.dot(raw)
+        return results
+
+
+class PredictedErrors(NamedTuple):
+    """The linear predictor, the centre of its interval, and the latter's 1 / df."""
+
+    estimate: Estimate
+    centre: Estimate
+    inverse_df: FloatArray
+
+
+@dataclass(frozen=True)
+class ErrorPredictor:
+    """Coefficients and covariances in raw columns: the plain ones, and any corrected.
+
+    `noise` is each node's term in Satterthwaite's sum, its variance squared over df.
+    """
+
+    predictor: Predictor
+    coefs: list[FloatArray]
+    covariances: list[FloatArray]
+    noise: FloatArray
+
+    @classmethod
+    def of(
+        cls, inference: Inference, predictor: Predictor, bias_correct: bool
+    ) -> "ErrorPredictor":
+        """With intervals around the corrected coefficients if `bias_correct`."""
+        fit, layout = inference.fit, inference.fit.layout
+        moments = [inference.plain]
+        if bias_correct and fit.components:
+            moments.append(inference.corrected)
+        noise = np.zeros(len(fit.coef))
+        by_column = moments[-1].inverse_df * np.diag(moments[-1].covariance) ** 2
+        for component in fit.components:
+            if component.has_response_units:
+                noise[component.columns] = by_column[component.columns]
+        return cls(
+            predictor,
+            [layout.to_raw(own.value) for own in moments],
+            [layout.to_raw(own.covariance) for own in moments],
+            layout.to_raw(noise),
         )
-        for at, _, rows in self.parts(table):
-            for result, raw in zip(results, raws, strict=True):
-                result[at] = rows.dot(raw)
-        return results
 
-    def with_errors(self, fits: list[Moments], table: Table) -> list[Array]:
-        """The predictor and its standard error for each fit, then the last one's wobble."""
-        layout, last = self.layout, fits[-1]
-        raws = [(layout.to_raw(m.value), layout.to_raw(m.covariance)) for m in fits]
-        # Satterthwaite's sum over the curves of variance squared over df.
-        noise = last.wobble * np.diag(last.covariance) ** 2
-        noise[: layout.starts[0]] = 0.0
-        for curve, start, end in zip(
-            layout.curves, layout.starts, layout.starts[1:], strict=False
-        ):
-            if layout.smooths[curve.term].by and curve.level is None:
-                noise[start:end] = 0.0
-        noise = layout.to_raw(noise)
-        results = [blank(table) for _ in range(2 * len(fits) + 1)]
-        for at, chunk, rows in self.parts(table):
-            for position, (coef, covariance) in enumerate(raws):
-                variance = np.maximum(rows.quadratic(covariance), 1e-150)
-                results[2 * position][at] = rows.dot(coef) + chunk.offset
-                results[2 * position + 1][at] = np.sqrt(variance)
-            results[-1][at] = np.abs(rows.dot(noise)) / variance**2
-        return results
+    def __call__(self, table: Table) -> PredictedErrors:
+        found = [Estimate(blank(table), blank(table)) for _ in self.coefs]
+        inverse_df = blank(table)
+        for at, chunk, matrix in self.predictor.chunks(table):
+            for own, coef, covariance in zip(
+                found, self.coefs, self.covariances, strict=True
+            ):
+                variance = np.maximum(matrix.quadratic(covariance), 1e-150)
+                own.value[at] = matrix.dot(coef) + chunk.offset
+                own.se[at] = np.sqrt(variance)
+            inverse_df[at] = np.abs(matrix.dot(self.noise)) / variance**2
+        return PredictedErrors(found[0], found[-1], inverse_df)
 
 
-def blank(table: Table) -> Array:
+def blank(table: Table) -> FloatArray:
+    """NaN for each row of the frame that the table was read from."""
     return np.full(len(table if table.kept is None else table.kept), np.nan)
-
-
-def support_text(layout: Layout, term: int) -> str:
-    smooth = layout.smooths[term]
-    ends = layout.design.axes[smooth.covariate].restore(
-        np.array(layout.design.supports[term])
-    )
-    lower, upper = (
-        f"{end:.10g}" if isinstance(end, float) else str(end) for end in ends
-    )
-    return f"{smooth.label} [{lower}, {upper}]"

@@ -1,33 +1,51 @@
 """Plug-in estimates of the terms of Theorem 2.1 and Corollary 2.1."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from ssbf_stats._core.blocks import Block
-from ssbf_stats._core.smoothers import Smoothing, local_curvature, pilot_windows
-from ssbf_stats._fitting.fit import Fit
-from ssbf_stats._inference.linear import Inference
-from ssbf_stats._input.formula import Formula
-from ssbf_stats._typing import Array
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.losses.base import Loss
+from ssbf_stats._inference.moments import Inference
+from ssbf_stats._input.design import Design
+from ssbf_stats._terms.component import Component
+from ssbf_stats._terms.kernel_smoother import Estimator
+from ssbf_stats._terms.kinds import kind_of
+from ssbf_stats._terms.local_polynomial import local_curvature
+from ssbf_stats._typing import FloatArray
 
+# Of the polynomial for the log density; more makes its curvature swing at the edges.
 _MAX_DEGREE = 6
 
 
-def obstacle(formula: Formula, family: object, smoothing: Smoothing) -> str | None:
+class _LogDensitySlopes(NamedTuple):
+    first: FloatArray
+    second: FloatArray
+
+
+class _LogDensity(NamedTuple):
+    coef: FloatArray
+    misfit: float
+
+
+def obstacle(design: Design, loss: Loss, estimator: Estimator) -> str | None:
     """What puts a model outside the theorem, if anything does."""
-    if smoothing.method != "simple":
-        return f"method={smoothing.method!r}"
-    if family is not None:
-        return f"the {type(family).__name__} family"
-    for term in formula.smooths:
-        if term.by or term.periodic:
-            return f"the {'by' if term.by else 'periodic'} term {term.label}"
-    return None
+    reasons = [
+        None if estimator.method == "simple" else f"method={estimator.method!r}",
+        loss.theorem_obstacle,
+        *(
+            kind_of(design, k).theorem_obstacle(term)
+            for k, term in enumerate(design.formula.smooths)
+        ),
+    ]
+    return next(filter(None, reasons), None)
 
 
-def require_theorem(formula: Formula, family: object, smoothing: Smoothing) -> None:
-    if reason := obstacle(formula, family, smoothing):
+def require_theorem(design: Design, loss: Loss, estimator: Estimator) -> None:
+    """Refuse a model that the theorem does not cover."""
+    if reason := obstacle(design, loss, estimator):
         raise ValueError(
             f"Theorem 2.1 does not apply to a model with {reason}, so it has no Delta, "
             "bias terms or asymptotic variance. component() gives the finite-sample "
@@ -35,57 +53,59 @@ def require_theorem(formula: Formula, family: object, smoothing: Smoothing) -> N
         )
 
 
-def curvature(inference: Inference, curve: int) -> Array:
-    """m'' at the nodes, in the covariate's units."""
+def curvature(inference: Inference, position: int) -> FloatArray:
+    """m'' at the nodes, in the covariate's units, from the pilot's partial residuals."""
     fit = inference.fit
-    block = fit.blocks[curve]
-    at, gram = block.columns, fit.sums.gram
-    partial = fit.sums.partial(at, inference.pilot_coef)
-    windows = pilot_windows(block, fit.bandwidths[curve])
-    second = local_curvature(block.grid, gram[at, at], windows, fit.smoothing.kernel)
-    return second @ partial / block.grid.span**2
+    at, (grid,) = fit.components[position].columns, fit.components[position].grids
+    windows = fit.smoothers[position].windows.pilot
+    second = local_curvature(grid, fit.sums.own(at), windows, fit.estimator.kernel)
+    return second @ fit.sums.partial(at, inference.pilot_coef) / grid.span**2
 
 
-def deltas(inference: Inference, curve: int) -> dict[str, float]:
+def deltas(inference: Inference, position: int) -> dict[str, float]:
     """Delta under each norming.
 
     With s = p'/p, the theorem's integrals are sample means: of m (s² + s') for the
     one with p'', and of m s² for the one with p'²/p.
     """
     fit = inference.fit
-    block = fit.blocks[curve]
-    level = inference.pilot_coef[block.columns] / block.grid.span**2
-    score, score_slope = _log_density_slopes(block)
-    half = fit.smoothing.kernel.second_moment / 2
-    sample = -half * block.share @ curvature(inference, curve)
-    density = sample - half * block.share @ (level * (score**2 + score_slope))
+    curve = fit.components[position]
+    values = inference.pilot_coef[curve.columns] / curve.grids[0].span ** 2
+    score, score_slope = _log_density_slopes(curve)
+    half = fit.estimator.kernel.second_moment / 2
+    sample = -half * curve.share @ curvature(inference, position)
+    density = sample - half * curve.share @ (values * (score**2 + score_slope))
     return {
-        "tilde": density + 2 * half * block.share @ (level * score**2),
-        "+": density,
-        "++": sample,
+        "tilde": float(density + 2 * half * curve.share @ (values * score**2)),
+        "+": float(density),
+        "++": float(sample),
     }
 
 
-def _log_density_slopes(block: Block) -> tuple[Array, Array]:
+def _log_density_slopes(curve: Component) -> _LogDensitySlopes:
     """First two derivatives of log p, a polynomial whose degree BIC picks.
 
     Kernel estimates of p'' are far too noisy at the boundary, where Delta needs them.
     """
-    t, rows = 2 * block.grid.nodes - 1, block.rows.sum()
+    t, nobs = 2 * curve.grids[0].nodes - 1, curve.counts.sum()
     best, lowest, coef = np.zeros(1), np.inf, np.zeros(0)
-    for degree in range(1, min(_MAX_DEGREE, block.distinct - 1) + 1):
+    for degree in range(1, min(_MAX_DEGREE, curve.distinct - 1) + 1):
         basis = legendre.legvander(t, degree)[:, 1:]
-        coef, misfit = _fit_log_density(basis, block, np.append(coef, 0.0))
-        if (bic := 2 * rows * misfit + degree * np.log(rows)) < lowest:
+        coef, misfit = _fit_log_density(basis, curve, np.append(coef, 0.0))
+        if (bic := 2 * nobs * misfit + degree * np.log(nobs)) < lowest:
             best, lowest = np.append(0.0, coef), bic
-    first, second = (legendre.legval(t, legendre.legder(best, m, 2)) for m in (1, 2))
-    return first, second
+    return _LogDensitySlopes(
+        *(legendre.legval(t, legendre.legder(best, m, 2)) for m in (1, 2))
+    )
 
 
-def _fit_log_density(basis: Array, block: Block, coef: Array) -> tuple[Array, float]:
-    log_step, target = np.log(block.grid.quadrature), block.share @ basis
+def _fit_log_density(
+    basis: FloatArray, curve: Component, coef: FloatArray
+) -> _LogDensity:
+    """Newton's method for the density ∝ exp(basis @ coef); `misfit` is -log L per row."""
+    log_step, target = np.log(curve.grids[0].quadrature), curve.share @ basis
 
-    def misfit(trial: Array) -> float:
+    def misfit(trial: FloatArray) -> float:
         return float(special.logsumexp(basis @ trial + log_step) - target @ trial)
 
     current = misfit(coef)
@@ -101,26 +121,24 @@ def _fit_log_density(basis: Array, block: Block, coef: Array) -> tuple[Array, fl
         while not (reached := misfit(coef + step)) <= current + 1e-14:
             step /= 2
         coef, current = coef + step, reached
-    return coef, current
+    return _LogDensity(coef, current)
 
 
-def boundary_constant(fit: Fit, curve: int, unit: Array) -> Array:
+def boundary_constant(fit: Fit, position: int, unit: FloatArray) -> FloatArray:
     """C_{K,j,2} at points of the support."""
-    bandwidth = fit.bandwidths[curve]
-    return fit.smoothing.kernel.boundary_constants(
-        unit / bandwidth, (1 - unit) / bandwidth
-    )[0]
+    bandwidth, kernel = fit.smoothers[position].bandwidth, fit.estimator.kernel
+    constants = kernel.boundary_constants(unit / bandwidth, (1 - unit) / bandwidth)
+    return constants.second_moment
 
 
-def asymptotic_se(fit: Fit, curve: int, unit: Array) -> Array:
-    """The standard deviation of the stochastic term of (2.13)."""
-    block, kernel = fit.blocks[curve], fit.smoothing.kernel
-    grid = block.grid
-    windows = np.maximum(block.quadrature_floor, fit.bandwidths[curve])
+def asymptotic_se(fit: Fit, position: int, unit: FloatArray) -> FloatArray:
+    """The root of σ² ∫K² / (n h p(x)), the variance of the stochastic term of (2.13)."""
+    curve, kernel = fit.components[position], fit.estimator.kernel
+    (grid,), windows = curve.grids, fit.smoothers[position].windows.density
     weights = kernel(grid.offsets / windows[:, None])
-    density = weights @ block.mass / (weights @ grid.quadrature)
+    density = weights @ curve.mass / (weights @ grid.quadrature)
     window = np.interp(unit, grid.nodes, windows)
-    _, roughness = kernel.boundary_constants(unit / window, (1 - unit) / window)
-    return np.sqrt(
-        fit.scale * roughness / (window * np.interp(unit, grid.nodes, density))
+    roughness = kernel.boundary_constants(unit / window, (1 - unit) / window).roughness
+    return np.asarray(
+        np.sqrt(fit.scale * roughness / (window * np.interp(unit, grid.nodes, density)))
     )

@@ -7,7 +7,6 @@ applies the contrasts afterwards.
 import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import patsy
@@ -15,13 +14,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ssbf_stats._input.survey import Extent, LevelSet, Survey
-from ssbf_stats._typing import Array
+from ssbf_stats._typing import FloatArray, UserInput
 
+# patsy's contrast matrix and the fit's Gram matrix are dense: 200 MB each at this size.
 MAX_LEVELS = 5000
 
 
 @dataclass(frozen=True)
-class Piece:
+class Subterm:
     """The cells of some factors times the products of some numeric variables.
 
     `contrasts` maps its raw columns (cells vary fastest) to the model's columns.
@@ -35,12 +35,13 @@ class Piece:
 
     @property
     def columns(self) -> slice:
+        """Its columns among the model's."""
         return slice(self.start, self.start + self.contrasts.shape[1])
 
 
 @dataclass(frozen=True)
 class Coding:
-    """Names and pieces of the parametric columns, and each term's column range.
+    """Names and subterms of the parametric columns, and each term's column range.
 
     `constant` is the combination of columns that equals one, or zeros if none does.
     Numeric columns are summed less `shift`, so a large offset costs no digits.
@@ -48,17 +49,17 @@ class Coding:
 
     names: list[str]
     terms: dict[str, tuple[int, int]]
-    pieces: list[Piece]
-    constant: Array
-    shift: Array
+    subterms: list[Subterm]
+    constant: FloatArray
+    shift: FloatArray
 
     @property
-    def to_params(self) -> Array:
+    def to_params(self) -> FloatArray:
         """From coefficients of the shifted columns to those of the user's."""
         return np.eye(len(self.names)) - np.outer(self.constant, self.shift)
 
 
-def products(columns: list[Array], length: int) -> Array:
+def products(columns: list[FloatArray], length: int) -> FloatArray:
     """All products of one column from each variable, as rows; the first varies fastest."""
     result = np.ones((1, length))
     for values in columns:
@@ -69,39 +70,52 @@ def products(columns: list[Array], length: int) -> Array:
 def code_terms(
     terms: list[tuple[str, ...]], intercept: str | None, survey: Survey
 ) -> Coding:
+    """The coding of `terms`, each given by the codes that it multiplies."""
     if not terms and not intercept:
         raise ValueError("The model needs an intercept: remove '0 +' or '- 1'.")
     info = _patsy_design(terms, intercept is not None, survey)
     names = [intercept, *info.column_names[1:]] if intercept else info.column_names
-    pieces: list[Piece] = []
+    subterms: list[Subterm] = []
     constant, shift = np.zeros(len(names)), np.zeros(len(names))
-    for subterms in info.term_codings.values():
-        for subterm in subterms:
-            piece = _piece(subterm, info, pieces[-1].columns.stop if pieces else 0)
-            pieces.append(piece)
-            rows, width = piece.contrasts.shape
-            if not piece.numbers and rows == width and not constant.any():
-                constant[piece.columns] = (
-                    spsolve(piece.contrasts, np.ones(rows)) if piece.factors else 1.0
+    for parts in info.term_codings.values():
+        for part in parts:
+            subterm = _subterm(part, info, subterms[-1].columns.stop if subterms else 0)
+            subterms.append(subterm)
+            rows, width = subterm.contrasts.shape
+            if not subterm.numbers and rows == width and not constant.any():
+                constant[subterm.columns] = (
+                    spsolve(subterm.contrasts, np.ones(rows))
+                    if subterm.factors
+                    else 1.0
                 )
-    for piece in pieces:
-        if constant.any() and piece.numbers and not piece.factors:
+    for subterm in subterms:
+        if constant.any() and subterm.numbers and not subterm.factors:
             means = [
-                survey.variables[c].total[None] / survey.nobs for c in piece.numbers
+                survey.variables[c].total[None] / survey.nobs for c in subterm.numbers
             ]
-            shift[piece.columns] = products(means, 1)[:, 0]
+            shift[subterm.columns] = products(means, 1)[:, 0]
     spans = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
     if intercept:
         spans = {intercept: spans.pop("Intercept"), **spans}
-    return Coding(list(names), spans, pieces, constant, shift)
+    return Coding(list(names), spans, subterms, constant, shift)
+
+
+class _Factor(patsy.LookupFactor):
+    """Hashed by name alone, since a contrast may be a list or an array."""
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
 
 def _patsy_design(
     terms: list[tuple[str, ...]], intercept: bool, survey: Survey
 ) -> patsy.DesignInfo:
     """Ask patsy for names and contrasts, showing it a single made-up row."""
-    factors: dict[str, Any] = {}
-    row: dict[str, Any] = {}
+    factors: dict[str, _Factor] = {}
+    row: dict[str, UserInput] = {}
     for codes in terms:
         found = {code: survey.variables[code] for code in codes}
         cells = math.prod(
@@ -110,19 +124,21 @@ def _patsy_design(
         if cells > MAX_LEVELS:
             raise ValueError(
                 f"{':'.join(codes)} has {cells:,} levels; the limit is {MAX_LEVELS:,}. "
-                "Merge rare levels, or use s() if it is a quantity."
+                "Merge rare levels, absorb it with fe() or re(), or use s() if it is a "
+                "quantity."
             )
         for code, variable in found.items():
+            if code in factors:
+                continue
             if isinstance(variable, Extent):
                 factors[code], row[code] = (
-                    patsy.LookupFactor(code),
+                    _Factor(code),
                     variable.lowest[None],
                 )
-            elif code not in factors:
+            else:
                 levels = tuple(variable.levels)
-                factors[code] = patsy.LookupFactor(
-                    code, True, variable.contrast, levels
-                )
+                contrast = variable.contrast and variable.contrast.get()
+                factors[code] = _Factor(code, True, contrast, levels)
                 row[code] = np.empty(0, object)
     termlist = [patsy.INTERCEPT] * intercept
     termlist += [patsy.Term([factors[code] for code in codes]) for codes in terms]
@@ -133,9 +149,9 @@ def _patsy_design(
         raise ValueError(f"Cannot code the factors of the formula: {error}") from error
 
 
-def _piece(subterm: Any, info: patsy.DesignInfo, start: int) -> Piece:
-    coded = subterm.contrast_matrices
-    backwards = subterm.factors[::-1]
+def _subterm(part: patsy.SubtermInfo, info: patsy.DesignInfo, start: int) -> Subterm:
+    coded = part.contrast_matrices
+    backwards = part.factors[::-1]
     matrices = [
         sparse.csr_matrix(coded[f].matrix)
         if f in coded
@@ -148,9 +164,9 @@ def _piece(subterm: Any, info: patsy.DesignInfo, start: int) -> Piece:
         numbers_first = np.argsort([f in coded for f in backwards], kind="stable")
         raw = np.arange(contrasts.shape[0]).reshape([m.shape[0] for m in matrices])
         contrasts = contrasts[raw.transpose(numbers_first).ravel()]
-    return Piece(
-        [f.name() for f in subterm.factors if f in coded],
-        [f.name() for f in subterm.factors if f not in coded],
+    return Subterm(
+        [f.name() for f in part.factors if f in coded],
+        [f.name() for f in part.factors if f not in coded],
         math.prod(len(contrast.matrix) for contrast in coded.values()),
         contrasts,
         start,

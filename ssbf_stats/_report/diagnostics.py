@@ -4,16 +4,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._input.sources import Source
+from ssbf_stats._report.observations import diagnostic_sample
 from ssbf_stats._report.panels import PanelLayout, finish, scatter
-from ssbf_stats._results import observations
-from ssbf_stats._results.additive import NumericResults
 
 
-def plot_diagnostics(results: NumericResults, layout: PanelLayout) -> Figure:
-    rows = observations.sample(results._curves, results._source(), diagnostics=True)
+def plot_diagnostics(fit: Fit, source: Source, layout: PanelLayout) -> Figure:
+    """Four panels of standardised deviance residuals."""
+    rows = diagnostic_sample(fit, source)
     fitted, leverage = rows["fittedvalues"], rows["leverage"]
     residual = rows["resid_deviance"] / np.sqrt(
-        results.scale * np.maximum(1 - leverage, 1e-6)
+        fit.scale * np.maximum(1 - leverage, 1e-6)
     )
     quantiles = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
     name = "standardised residual"
@@ -38,9 +40,9 @@ def plot_diagnostics(results: NumericResults, layout: PanelLayout) -> Figure:
     for axes in (panels[0], panels[3]):
         axes.axhline(0, color="C0", linewidth=1)
     panels[1].axline((0, 0), slope=1, color="C0", linewidth=1)
-    if len(rows) < results.nobs and layout.ax is None:
+    if len(rows) < fit.design.nobs and layout.ax is None:
         figure.suptitle(
-            f"A sample of {len(rows):,} of the {results.nobs:,.0f} rows",
+            f"A sample of {len(rows):,} of the {fit.design.nobs:,} rows",
             fontsize="medium",
         )
     return figure

@@ -1,23 +1,54 @@
 """The axes that plots are drawn on."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from ssbf_stats._input.columns import Axis
+from ssbf_stats._report.component_tables import Band
+from ssbf_stats._typing import FloatArray, UserInput
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a component's panel shows: its `band` if `ci`, a rug, partial residuals."""
+
+    band: Band
+    ci: bool
+    rug: bool
+    residuals: bool
 
 
 @dataclass(frozen=True)
 class PanelLayout:
     """The user's own axes, or the shape of a new figure."""
 
-    ax: Any
+    ax: UserInput
     ncols: int | None
     figsize: tuple[float, float] | None
 
-    def axes(self, count: int) -> tuple[Figure, list[Any]]:
+    @contextmanager
+    def panels(self, count: int) -> Iterator[tuple[Figure, list[Axes]]]:
+        """Like `axes`, but an error while drawing leaves no new figure behind."""
+        figure, panels = self.axes(count)
+        try:
+            yield figure, panels
+        except Exception:
+            if self.ax is None:
+                plt.close(figure)
+            raise
+
+    def axes(self, count: int) -> tuple[Figure, list[Axes]]:
+        """The figure and `count` panels on it."""
         if self.ax is not None:
             axes = list(np.ravel(self.ax))
             if len(axes) < count:
@@ -45,14 +76,15 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def finish(axes: Any, xlabel: str, ylabel: str) -> None:
+def finish(axes: Axes, xlabel: str, ylabel: str) -> None:
+    """Label a panel, and open its frame."""
     axes.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def scatter(axes: Any, x: Any, y: Any) -> None:
+def scatter(axes: Axes, x: ArrayLike, y: ArrayLike) -> None:
     """Points that stay legible whether there are thirty or thousands."""
-    crowding = np.sqrt(max(len(x), 100) / 100)
+    crowding = np.sqrt(max(np.size(x), 100) / 100)
     axes.scatter(
         x,
         y,
@@ -60,5 +92,21 @@ def scatter(axes: Any, x: Any, y: Any) -> None:
         color="0.35",
         alpha=0.15 + 0.45 / crowding,
         linewidths=0,
-        rasterized=len(x) > 1000,
+        rasterized=np.size(x) > 1000,
     )
+
+
+def plotted(axis: Axis, x: FloatArray) -> ArrayLike:
+    """A covariate's values as matplotlib should see them; durations stay days."""
+    return axis.restore(x) if axis.kind == "date" else x
+
+
+def set_ticks(axes: Axes, axis: Axis, side: str = "x") -> None:
+    """Few enough ticks for a small panel, and concise dates."""
+    target = axes.xaxis if side == "x" else axes.yaxis
+    if axis.kind == "date":
+        locator = dates.AutoDateLocator(axis.zone, minticks=3, maxticks=7)
+        target.set_major_locator(locator)
+        target.set_major_formatter(dates.ConciseDateFormatter(locator, axis.zone))
+    else:
+        target.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))

@@ -2,12 +2,15 @@
 
 import textwrap
 from itertools import zip_longest
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ssbf_stats._inference.theorem import obstacle
 from ssbf_stats._report.markup import WIDTH, TextSummary, TextTable
-from ssbf_stats._results.additive import NumericResults
+
+if TYPE_CHECKING:
+    from ssbf_stats.results import AdditiveSSBFResults
 
 _HIGH_CONCURVITY = 0.8
 _FEW_CLUSTERS = 30
@@ -18,7 +21,9 @@ _METHODS = {
 }
 
 
-def summarise(results: NumericResults, alpha: float, title: str | None) -> TextSummary:
+def summarise(
+    results: "AdditiveSSBFResults", alpha: float, title: str | None
+) -> TextSummary:
     tables = [_header(results, title), _parametric(results, alpha)]
     if len(results.edf):
         tables.append(_smooth(results))
@@ -45,13 +50,13 @@ def _pvalue(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:.3f}"
 
 
-def _header(results: NumericResults, title: str | None) -> TextTable:
+def _header(results: "AdditiveSSBFResults", title: str | None) -> TextTable:
     fit, design = results._fit, results._fit.design
     left = [
         ("Dep. Variable:", results.model.endog_names),
-        ("Method:", _METHODS[fit.smoothing.method]),
-        ("Kernel:", fit.smoothing.kernel_name),
-        ("Boundary:", fit.smoothing.boundary),
+        ("Method:", _METHODS[fit.estimator.method]),
+        ("Kernel:", fit.estimator.kernel_name),
+        ("Boundary:", fit.estimator.boundary),
         ("Norming:", results.norm),
         ("Covariance Type:", results.cov_type),
         ("No. Observations:", str(design.nobs)),
@@ -59,16 +64,13 @@ def _header(results: NumericResults, title: str | None) -> TextTable:
     ]
     if design.weightless:
         left.append(("Dropped (zero weight):", str(design.weightless)))
-    if fit.family is None:
+    left[1:1] = [(f"{caption}:", text) for caption, text in fit.loss.description]
+    if fit.loss.is_quadratic:
         right = [
             ("R-squared:", f"{results.rsquared:.3f}"),
             ("Adj. R-squared:", f"{results.rsquared_adj:.3f}"),
         ]
     else:
-        left[1:1] = [
-            ("Family:", type(fit.family).__name__),
-            ("Link:", type(fit.family.link).__name__),
-        ]
         right = [
             ("Deviance:", _number(results.deviance, 2)),
             ("Deviance explained:", f"{results.rsquared:.3f}"),
@@ -87,7 +89,7 @@ def _header(results: NumericResults, title: str | None) -> TextTable:
     return TextTable(rows, title=title or "Additive Model Results", labels=(0, 2))
 
 
-def _parametric(results: NumericResults, alpha: float) -> TextTable:
+def _parametric(results: "AdditiveSSBFResults", alpha: float) -> TextTable:
     statistic = "t" if results.use_t else "z"
     headers = [
         "",
@@ -122,12 +124,12 @@ def _parametric(results: NumericResults, alpha: float) -> TextTable:
     return TextTable(rows, headers)
 
 
-def _obstacle(results: NumericResults) -> str | None:
+def _obstacle(results: "AdditiveSSBFResults") -> str | None:
     fit = results._fit
-    return obstacle(fit.design.formula, fit.family, fit.smoothing)
+    return obstacle(fit.design, fit.loss, fit.estimator)
 
 
-def _smooth(results: NumericResults) -> TextTable:
+def _smooth(results: "AdditiveSSBFResults") -> TextTable:
     tests = results.smooth_tests()
     columns = {
         "": list(tests.index),
@@ -145,13 +147,13 @@ def _smooth(results: NumericResults) -> TextTable:
     return TextTable(list(zip(*columns.values(), strict=True)), list(columns))
 
 
-def _notes(results: NumericResults) -> list[str]:
+def _notes(results: "AdditiveSSBFResults") -> list[str]:
     fit, notes = results._fit, [_covariance_note(results)]
     if not fit.converged:
         notes.append("The fit did not converge to finite estimates; do not rely on it.")
-    if not fit.blocks:
+    if not fit.components:
         return notes
-    rules = sorted({r if isinstance(r, str) else "given" for r in fit.options.requests})
+    rules = sorted(set(fit.rules))
     in_days = any(axis.kind != "number" for axis in fit.design.axes.values())
     notes.append(
         f"Bandwidths ({', '.join(rules)}) are kernel half-widths"
@@ -170,8 +172,8 @@ def _notes(results: NumericResults) -> list[str]:
     return notes
 
 
-def _covariance_note(results: NumericResults) -> str:
-    clusters = results._curves.inference.covariance.clusters
+def _covariance_note(results: "AdditiveSSBFResults") -> str:
+    clusters = results._inference.covariance.clusters
     if clusters:
         caution = " With so few, intervals tend to be too narrow." * (
             clusters < _FEW_CLUSTERS

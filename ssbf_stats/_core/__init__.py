@@ -1,1 +1,0 @@
-"""The estimator on plain arrays: kernels, grids, binned sums, solver, bandwidths."""

@@ -1,0 +1,1 @@
+"""From rows to a fit: sums, smoothing selection, losses and the solver."""

@@ -1,0 +1,90 @@
+"""A chunk of the design matrix Z, stored as its few nonzero entries per row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ssbf_stats._terms.protocol import CellColumns
+from ssbf_stats._typing import FloatArray, IndexArray
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    """Z, (n, width): the leading `dense` columns, stored as (k, n), plus the `parts`.
+
+    Parts may overlap, and then add up.
+    """
+
+    dense: FloatArray
+    parts: list[CellColumns]
+    width: int
+
+    def _entries(self) -> Iterator[tuple[IndexArray, FloatArray]]:
+        for part in self.parts:
+            for first, values in part.entries:
+                yield part.cell + first, values
+
+    def dot(self, coef: FloatArray) -> FloatArray:
+        """Z @ coef, (n,)."""
+        total = coef[: len(self.dense)] @ self.dense
+        for column, values in self._entries():
+            total += coef.take(column) * values
+        return total
+
+    def transpose_dot(self, vector: FloatArray) -> FloatArray:
+        """Z' @ vector, (width,)."""
+        total = np.zeros(self.width)
+        total[: len(self.dense)] = self.dense @ vector
+        for part in self.parts:
+            for first, values in part.entries:
+                total[first : first + part.cells] += np.bincount(
+                    part.cell, values * vector, part.cells
+                )
+        return total
+
+    def quadratic(self, matrix: FloatArray) -> FloatArray:
+        """The diagonal of Z @ matrix @ Z' for a symmetric matrix, (n,)."""
+        count = len(self.dense)
+        total = ((matrix[:count, :count] @ self.dense) * self.dense).sum(0)
+        entries = list(self._entries())
+        flat = matrix.ravel()
+        for position, (column, values) in enumerate(entries):
+            inner = (matrix[:count].take(column, axis=1) * self.dense).sum(0)
+            row_start = column * self.width
+            for other, other_values in entries[:position]:
+                inner += flat.take(row_start + other) * other_values
+            total += values * (2 * inner + flat.take(row_start + column) * values)
+        return np.asarray(total)
+
+    def to_sparse(self) -> sparse.csr_matrix:
+        """Z itself. Entries in the same place are not merged."""
+        size = self.dense.shape[1]
+        leading = [(np.full(size, k), x) for k, x in enumerate(self.dense)]
+        columns, values = zip(*leading, *self._entries(), strict=True)
+        return sparse.csr_matrix(
+            (
+                np.column_stack(values).ravel(),
+                np.column_stack(columns).ravel(),
+                np.arange(size + 1) * len(columns),
+            ),
+            shape=(size, self.width),
+        )
+
+    def group_sums(
+        self, vector: FloatArray, group: IndexArray, groups: int
+    ) -> sparse.csr_matrix:
+        """Z' @ vector within each group, (groups, width)."""
+        return membership(group, groups, vector) @ self.to_sparse()
+
+
+def membership(
+    group: IndexArray, groups: int, weights: FloatArray | None = None
+) -> sparse.csr_matrix:
+    """The matrix that adds up the rows of each group, (groups, n)."""
+    size = len(group)
+    values = np.ones(size) if weights is None else weights
+    return sparse.csc_matrix(
+        (values, group, np.arange(size + 1)), (groups, size)
+    ).tocsr()

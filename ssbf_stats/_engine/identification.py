@@ -1,0 +1,80 @@
+"""Which terms the data cannot tell apart.
+
+Smoothers pass their null spaces unchanged, so the backfitting equations are singular
+when those and the parametric columns are collinear.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssbf_stats._engine.algebra import Reduction, independent_columns
+from ssbf_stats._engine.layout import Layout
+from ssbf_stats._terms.component import Component
+from ssbf_stats._terms.curve import SampledCurve
+from ssbf_stats._typing import FloatArray
+
+# 1 - R² of a column on the earlier ones; sums of a million rows are good to 1e-13.
+_TOLERANCE = 1e-11
+
+
+def identify(
+    layout: Layout, gram: FloatArray, components: list[Component]
+) -> list[Component]:
+    """Refuse collinear terms, and uncentre those whose constant no other term carries."""
+    if fault := _collinearity(layout, gram, components):
+        raise ValueError(fault)
+    for position, component in enumerate(components):
+        if component.may_carry_constant:
+            trial = components.copy()
+            trial[position] = replace(component, centred=False)
+            components = components if _collinearity(layout, gram, trial) else trial
+    return _with_overlaps(layout, gram, components)
+
+
+def _with_overlaps(
+    layout: Layout, gram: FloatArray, components: list[Component]
+) -> list[Component]:
+    """Give each curve the R² of its covariate's ranks on those of the other curves."""
+    curves = {k: c for k, c in enumerate(components) if isinstance(c, SampledCurve)}
+    if len(curves) < 2:
+        return components
+    ranks = [
+        (np.cumsum(c.share) - c.share / 2 - 0.5)[:, None][:, : int(k in curves)]
+        for k, c in enumerate(components)
+    ]
+    small = Reduction(layout.starts[0], ranks).gram(gram)[
+        -len(curves) :, -len(curves) :
+    ]
+    small += 1e-9 * np.diag(small.diagonal())
+    overlaps = 1 - 1 / (np.linalg.inv(small).diagonal() * small.diagonal())
+    components = components.copy()
+    for (position, curve), overlap in zip(curves.items(), overlaps, strict=True):
+        components[position] = replace(curve, overlap=float(overlap))
+    return components
+
+
+def _collinearity(
+    layout: Layout, gram: FloatArray, components: list[Component]
+) -> str | None:
+    """A message on the first column that is a combination of earlier ones, if any is."""
+    small = Reduction(layout.starts[0], [c.free for c in components]).gram(gram)
+    lengths = np.sqrt(np.maximum(small.diagonal(), 1e-300))
+    small = small / lengths / lengths[:, None]
+    kept = independent_columns(small, _TOLERANCE).kept
+    if len(kept) == len(small):
+        return None
+    first = int(np.setdiff1d(np.arange(len(small)), kept)[0])
+    coding = layout.design.coding
+    smooth = [c.label for c in components for _ in range(c.free.shape[1])]
+    terms = {k: term for term, span in coding.terms.items() for k in range(*span)}
+    names = coding.names + smooth
+    combination = np.linalg.solve(small[:first, :first], small[:first, first])
+    involved = np.flatnonzero(np.abs(combination) > 1e-4).tolist()
+    others = [terms.get(k, names[k]) for k in involved if names[k] != names[first]]
+    listed = ", ".join(dict.fromkeys(others))
+    relation = f"is collinear with {listed}" if others else "is constant or empty"
+    return (
+        f"{names[first]} {relation} on the rows used, so its effect cannot be "
+        "told apart. Remove one of these terms, or merge levels that have no rows."
+    )

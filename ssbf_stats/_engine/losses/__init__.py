@@ -1,0 +1,1 @@
+"""What is minimised: least squares, or the deviance of a family."""

@@ -1,0 +1,37 @@
+"""Weighted least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssbf_stats._engine.losses.base import Loss, Working
+from ssbf_stats._input.design import Chunk
+from ssbf_stats._typing import FloatArray
+
+
+@dataclass(frozen=True)
+class LeastSquares(Loss):
+    """Σ w (y - μ)², the loss of the paper."""
+
+    is_quadratic = True
+
+    @property
+    def description(self) -> list[tuple[str, str]]:
+        return []
+
+    @property
+    def theorem_obstacle(self) -> str | None:
+        return None
+
+    def working(self, chunk: Chunk, mean: FloatArray) -> Working:
+        return Working(chunk.weights, chunk.response - mean)
+
+    def deviance(self, chunk: Chunk, mean: FloatArray) -> float:
+        return float(chunk.weights @ (chunk.response - mean) ** 2)
+
+    def deviance_residual(self, chunk: Chunk, mean: FloatArray) -> FloatArray:
+        return (chunk.response - mean) * np.sqrt(chunk.weights)
+
+    def log_likelihood(self, chunk: Chunk, mean: FloatArray, scale: float) -> float:
+        spread = np.log(2 * np.pi * scale / chunk.weights).sum()
+        return -float(self.deviance(chunk, mean) / scale + spread) / 2

@@ -1,0 +1,104 @@
+"""The arguments of ``fit``, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from ssbf_stats._engine.bandwidths import RULES
+from ssbf_stats._engine.resolution import MAX_NODES
+from ssbf_stats._input.checks import check_choice, is_number, listing
+from ssbf_stats._input.columns import length_in_days
+from ssbf_stats._input.design import Design
+from ssbf_stats._terms.kernel_smoother import BOUNDARIES, METHODS, Estimator
+from ssbf_stats._terms.kernels import KERNELS
+from ssbf_stats._terms.labels import component_names, find_components
+from ssbf_stats._typing import UserInput
+
+
+@dataclass(frozen=True)
+class Options:
+    """`requests` has a rule, or a bandwidth as a share of the support, per component."""
+
+    requests: list[float | str]
+    estimator: Estimator
+    grid_size: int | None
+    maxiter: int
+    verbose: bool
+
+
+def make_options(
+    design: Design,
+    bw: UserInput,
+    kernel: str,
+    method: str,
+    boundary: str,
+    grid_size: UserInput,
+    maxiter: UserInput,
+    verbose: bool,
+) -> Options:
+    """Refuse a wrong argument before any row is read."""
+    estimator = Estimator(
+        check_choice("kernel", kernel, KERNELS),
+        check_choice("method", method, METHODS),
+        check_choice("boundary", boundary, BOUNDARIES),
+    )
+    if boundary == "corrected" and method != "simple":
+        raise ValueError(
+            f"boundary='corrected' is for method='simple'; {method!r} has its own correction."
+        )
+    if grid_size is not None and not (
+        isinstance(grid_size, Integral) and 5 <= int(grid_size) <= MAX_NODES
+    ):
+        raise ValueError(
+            f"grid_size must be a whole number from 5 to {MAX_NODES}, got {grid_size!r}. "
+            "Leave it out to have it chosen."
+        )
+    if not isinstance(maxiter, Integral) or int(maxiter) < 1:
+        raise ValueError(f"maxiter must be a positive whole number, got {maxiter!r}.")
+    size = None if grid_size is None else int(grid_size)
+    return Options(_requests(design, bw), estimator, size, int(maxiter), verbose)
+
+
+def _requests(design: Design, bw: UserInput) -> list[float | str]:
+    """A value in ``s(x, bw=...)`` yields only to one that `bw` gives for that term."""
+    names, smooths = component_names(design), design.formula.smooths
+    specific: dict[int, UserInput] = {}
+    general = "auto"
+    if isinstance(bw, Mapping) or (
+        isinstance(bw, pd.Series) and bw.index.dtype.kind not in "iu"
+    ):
+        specific = {
+            k: value for key, value in bw.items() for k in find_components(design, key)
+        }
+    elif np.ndim(bw) == 0:
+        general = (
+            check_choice("bandwidth rule", bw, RULES) if isinstance(bw, str) else bw
+        )
+    elif len(bw) == len(names):
+        specific = dict(enumerate(bw))
+    elif len(bw) == len(smooths):
+        specific = {k: list(bw)[name.term] for k, name in enumerate(names)}
+    else:
+        raise ValueError(
+            f"bw has {len(bw)} values but the model has {len(smooths)} smooth terms: "
+            f"give one each for {listing(term.label for term in smooths)}."
+        )
+    requests: list[float | str] = []
+    for position, name in enumerate(names):
+        term = smooths[name.term]
+        value = specific.get(position, general if term.bw is None else term.bw)
+        if isinstance(value, str):
+            requests.append(check_choice("bandwidth rule", value, RULES))
+            continue
+        value = length_in_days(value, design.axes[term.covariates[0]])
+        if not is_number(value) or not 0 < value < np.inf:
+            raise ValueError(
+                f"The bandwidth of {name.label} must be a positive number in the units "
+                f"of {term.covariates[0]}, or a rule such as 'auto'; got bw={value!r}."
+            )
+        lower, upper = design.supports[name.term][0]
+        requests.append(float(value) / (upper - lower))
+    return requests

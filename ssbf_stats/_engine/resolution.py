@@ -1,0 +1,80 @@
+"""How many nodes each smooth term gets."""
+
+from collections import Counter
+from functools import partial
+
+from ssbf_stats._engine.layout import Layout
+from ssbf_stats._input.design import Design
+from ssbf_stats._input.sources import Source
+from ssbf_stats._terms.kinds import build_smooths, kind_of, sketch_covariates
+from ssbf_stats._terms.labels import component_names
+from ssbf_stats._terms.smooth import Resolution
+
+# A square matrix of this size takes 0.8 GB, and its inverse about a minute.
+MAX_COLUMNS = 10_000
+MAX_NODES = 2001
+# Refinement that nobody asked for stops where a fit takes some seconds.
+_MAX_REFINED_TOTAL = 4000
+
+
+class GridPlan:
+    """The grids of one fit, which may be refined as the smoothing becomes known."""
+
+    def __init__(self, design: Design, source: Source, grid_size: int | None) -> None:
+        self._design, self._fixed = design, grid_size is not None
+        self._copies = Counter(name.term for name in component_names(design))
+        self._kinds = [kind_of(design, k) for k in range(len(self._copies))]
+        self._sizes = [
+            grid_size or kind.first_size(design.nobs, self._copies.total())
+            for kind in self._kinds
+        ]
+        self._check_size()
+        self._sketches = (
+            source.reduce(partial(sketch_covariates, design)) if self._kinds else ()
+        )
+
+    def _total(self, sizes: list[int]) -> int:
+        """The nodes of all components."""
+        return sum(
+            size ** len(term.covariates) * self._copies[k]
+            for k, (size, term) in enumerate(
+                zip(sizes, self._design.formula.smooths, strict=True)
+            )
+        )
+
+    def _check_size(self) -> None:
+        parametric, nodes = len(self._design.coding.names), self._total(self._sizes)
+        if parametric + nodes > MAX_COLUMNS:
+            raise ValueError(
+                f"The model has {self._copies.total():,} curves with {nodes:,} nodes in "
+                f"all and {parametric:,} parametric columns; the limit is "
+                f"{MAX_COLUMNS:,} together. Lower grid_size, or use fewer terms or "
+                "factor levels."
+            )
+
+    def _grow(self, term: int) -> bool:
+        limit = min(_MAX_REFINED_TOTAL, MAX_COLUMNS - len(self._design.coding.names))
+        sizes = self._sizes.copy()
+        sizes[term] = self._kinds[term].finer_size(sizes[term])
+        while sizes[term] > self._sizes[term] and self._total(sizes) > limit:
+            sizes[term] -= 1
+        if self._fixed or sizes[term] <= self._sizes[term]:
+            return False
+        self._sizes = sizes
+        return True
+
+    def refine(self, terms: set[int]) -> bool:
+        """Give these terms more nodes; False if none of them can have more."""
+        grown = [self._grow(term) for term in sorted(terms)]
+        return any(grown)
+
+    def layout(self) -> Layout:
+        """The model's columns at the present sizes."""
+        design = self._design
+        grids = [
+            kind.place_nodes(
+                design, k, self._sketches[k], Resolution(size, self._fixed)
+            )
+            for k, (kind, size) in enumerate(zip(self._kinds, self._sizes, strict=True))
+        ]
+        return Layout(design, build_smooths(design, grids))

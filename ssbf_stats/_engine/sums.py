@@ -1,0 +1,33 @@
+"""The sums that determine a fit, whatever the smoothing."""
+
+from dataclasses import dataclass
+
+from ssbf_stats._typing import FloatArray
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Z'WZ (P, P), Z'Wy (P,) and y'Wy, with Z = [parametric columns | all hats]."""
+
+    gram: FloatArray
+    cross: FloatArray
+    square: float
+    nobs: float
+
+    def rss(self, coef: FloatArray) -> float:
+        """Weighted residual sum of squares, kept above the sums' rounding error."""
+        rss = self.square - coef @ (2 * self.cross - self.gram @ coef)
+        return max(float(rss), self.rounding)
+
+    def own(self, at: slice) -> FloatArray:
+        """One component's own block of Z'WZ."""
+        return self.gram[at, at]
+
+    def partial(self, at: slice, coef: FloatArray) -> FloatArray:
+        """One component's part of Z'Wy, less what the other terms of `coef` explain."""
+        return self.cross[at] - self.gram[at] @ coef + self.own(at) @ coef[at]
+
+    @property
+    def rounding(self) -> float:
+        """The residual sum of squares below which it is rounding error."""
+        return max(1e-15 * self.square, 1e-200)

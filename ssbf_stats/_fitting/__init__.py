@@ -1,1 +1,0 @@
-"""Passes over the rows, from a design to a fitted model."""

@@ -1,0 +1,141 @@
+"""Linear functionals of the fit: their values, their bias and their covariance.
+
+Every estimate is a matrix times r = Z'Wy, and so is its bias correction. The band
+around a corrected estimate therefore has an exact covariance that includes the
+noise of the correction (Calonico, Cattaneo and Farrell 2018).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.solver import System
+from ssbf_stats._inference.covariance import Covariance
+from ssbf_stats._inference.functionals import norming_shifts
+from ssbf_stats._terms.protocol import Operators
+from ssbf_stats._typing import FloatArray
+
+# Degrees of freedom at which Student's t is the normal distribution.
+NORMAL_DF = 1e12
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Values of k functionals (k,) and their covariance (k, k).
+
+    A robust variance rests on the rows that get weight. `inverse_df` is one over their
+    effective number (Satterthwaite), and zero for a model-based variance.
+    """
+
+    value: FloatArray
+    covariance: FloatArray
+    inverse_df: FloatArray
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """Of a variance estimate: the `overall` ones, lowered by a functional's own."""
+
+    overall: float
+
+    def __call__(self, inverse_df: FloatArray) -> FloatArray:
+        # Below two, t has no variance and its quantiles explode.
+        return np.maximum(1 / (inverse_df + 1 / self.overall), min(self.overall, 2.0))
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A fit under one covariance and one norming."""
+
+    fit: Fit
+    covariance: Covariance
+    norm: str
+
+    @cached_property
+    def shifts(self) -> FloatArray:
+        """What `norm` moves from each component to the intercept, (components, P)."""
+        return norming_shifts(self.fit, self.norm)
+
+    @cached_property
+    def model_based(self) -> "Inference":
+        """The same fit under the model's own covariance."""
+        return replace(self, covariance=replace(self.covariance, meat=None))
+
+    @cached_property
+    def pilot(self) -> System:
+        """A fit of higher order, which stands in for the truth in estimating the bias."""
+        fit = self.fit
+        operators = [Operators(own.pilot, own.pilot) for own in fit.smoothers]
+        return System(fit.sums.gram, fit.components, operators, fit.layout.constant)
+
+    @cached_property
+    def pilot_coef(self) -> FloatArray:
+        """The pilot's coefficients, less the fit's origin."""
+        return self.pilot.coefficients(self.fit.sums.cross)
+
+    def sandwich(self, maps: FloatArray) -> FloatArray:
+        """The covariance of ``maps @ r``."""
+        meat = self.covariance.meat
+        if meat is None:
+            return self.fit.scale * (maps @ self.fit.sums.gram @ maps.T)
+        return maps @ meat @ maps.T
+
+    def moments(self, functionals: FloatArray | None, corrected: bool) -> Moments:
+        """For `functionals` (k, P) applied to the coefficients; None is the identity."""
+        fit = self.fit
+        maps = fit.map if functionals is None else functionals @ fit.map
+        origin = fit.origin if functionals is None else functionals @ fit.origin
+        if corrected and fit.components:
+            maps = maps - self._bias_maps(functionals, maps)
+        return Moments(
+            maps @ fit.sums.cross + origin, self.sandwich(maps), self._inverse_df(maps)
+        )
+
+    def _bias_maps(
+        self, functionals: FloatArray | None, maps: FloatArray
+    ) -> FloatArray:
+        """F (T Q - I) T_pilot: the estimator's error if the pilot fit were the truth.
+
+        To first order that is h²(C_K2 m''/2 + Delta), but it also holds where a window
+        was widened, and for every method and kind of term.
+        """
+        error = maps @ self.fit.sums.gram
+        error -= np.eye(len(error)) if functionals is None else functionals
+        return self.pilot.left_product(error)
+
+    def _inverse_df(self, maps: FloatArray) -> FloatArray:
+        """Σ v_k² / n_k over (Σ v_k)², where node k has n_k rows and adds the variance v_k."""
+        squares = np.zeros(len(maps))
+        if self.covariance.meat is None:
+            return squares
+        variance = np.zeros(len(maps))
+        for component in self.fit.components:
+            mass = self.fit.sums.own(component.columns).sum(1)
+            own = maps[:, component.columns]
+            shares = (own - (own @ mass / mass.sum())[:, None]) ** 2 * mass
+            variance += shares.sum(1)
+            squares += shares**2 @ (1 / np.maximum(component.counts, 1.0))
+        # HC3 errs on the large side where few rows count, which does half of the job.
+        squares /= 1 + (self.covariance.kind == "HC3")
+        return squares / np.maximum(variance, 1e-150) ** 2
+
+    @cached_property
+    def plain(self) -> Moments:
+        """Of all coefficients."""
+        return self.moments(None, corrected=False)
+
+    @cached_property
+    def corrected(self) -> Moments:
+        """Of all bias-corrected coefficients."""
+        return self.moments(None, corrected=True)
+
+    @property
+    def df(self) -> DegreesOfFreedom:
+        """For bands and tests of smooth terms, which use t under any robust covariance."""
+        covariance = self.covariance
+        robust = covariance.meat is not None and bool(self.fit.components)
+        return DegreesOfFreedom(
+            covariance.df if covariance.use_t or robust else NORMAL_DF
+        )

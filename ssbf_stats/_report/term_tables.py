@@ -1,0 +1,85 @@
+"""Tables with a line per component."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._inference import effects, hypotheses, regression, theorem
+from ssbf_stats._inference.bands import critical_values
+from ssbf_stats._inference.moments import Inference
+from ssbf_stats._input.sources import Source
+
+
+def labels(fit: Fit) -> pd.Index:
+    """The index of all these tables."""
+    return pd.Index([component.label for component in fit.components], name="term")
+
+
+def bandwidths(fit: Fit) -> pd.Series:
+    """In the covariates' units."""
+    # Rounding returns a given bandwidth as it was typed, after rescaling twice.
+    values = [
+        float(f"{component.grids[0].span * smoother.bandwidth:.15g}")
+        for component, smoother in zip(fit.components, fit.smoothers, strict=True)
+    ]
+    return pd.Series(values, labels(fit), float, "bandwidth")
+
+
+def widened(fit: Fit) -> pd.Series:
+    """The share of the rows whose window is wider than the bandwidth."""
+    shares = [
+        component.counts @ (own.windows.fit > own.bandwidth) / component.counts.sum()
+        for component, own in zip(fit.components, fit.smoothers, strict=True)
+    ]
+    return pd.Series(shares, labels(fit), float, "widened")
+
+
+def delta(inference: Inference) -> pd.DataFrame:
+    """Delta, with a column per norming."""
+    fit = inference.fit
+    theorem.require_theorem(fit.design, fit.loss, fit.estimator)
+    lines = [theorem.deltas(inference, k) for k in range(len(fit.components))]
+    return pd.DataFrame(lines, labels(fit), ["tilde", "+", "++"], dtype=float)
+
+
+def smooth_tests(inference: Inference) -> pd.DataFrame:
+    """The tests of no effect, and with the suffix ``_linear`` those of linearity."""
+    fit, names = inference.fit, ["statistic", "df", "pvalue"]
+    lines = [
+        {"edf": edf}
+        | asdict(tests.no_effect)
+        | {f"{name}_linear": value for name, value in asdict(tests.linear).items()}
+        for edf, tests in zip(fit.edf, hypotheses.smooth_tests(inference), strict=True)
+    ]
+    columns = ["edf", *names, *(f"{name}_linear" for name in names)]
+    return pd.DataFrame(lines, labels(fit), columns, dtype=float)
+
+
+def concurvity(fit: Fit) -> pd.DataFrame:
+    """Observed and worst."""
+    columns = list(regression.Concurvity._fields)
+    return pd.DataFrame(regression.concurvity(fit), labels(fit), columns, dtype=float)
+
+
+def marginal_effects(
+    inference: Inference, source: Source | None, alpha: float
+) -> pd.DataFrame:
+    """On the linear predictor, or given the rows in `source` on the mean."""
+    curves = inference.fit.components
+    effect, se = effects.average_slopes(inference, curves, source)
+    df = inference.df(np.zeros(len(effect)))
+    margin = critical_values(df, alpha) * se
+    columns = {
+        "effect": effect,
+        "se": se,
+        "statistic": effect / se,
+        "pvalue": 2 * special.stdtr(df, -np.abs(effect / se)),
+        "lower": effect - margin,
+        "upper": effect + margin,
+    }
+    return pd.DataFrame(
+        columns, pd.Index([curve.label for curve in curves], name="term")
+    )

@@ -1,1 +1,0 @@
-"""Estimates and inference as labelled pandas objects."""

@@ -1,0 +1,106 @@
+"""The saved form of a fit: all that its estimates and bands depend on.
+
+With P columns, and M nodes in a component, the record of the results is::
+
+    norm, estimator {kernel, method, boundary}, iterations, converged
+    grids        for each smooth term and covariate: lower, upper, edges, periodic, exact
+    sums         gram (P, P), cross (P,), square, nobs
+    map          T, (P, P); the coefficients are origin + T cross
+    origin, column_means   (P,)
+    goodness     deviance, null_deviance, pearson_chi2, llf
+    covariance   kind, df, use_t, meat (P, P) or None, clusters
+    components   for each: rule, data (where its rows lay) and smoother
+
+No bandwidth rule, window rule or pilot runs when a file is opened.
+"""
+
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.goodness import Goodness
+from ssbf_stats._engine.layout import Layout
+from ssbf_stats._engine.losses.base import Loss
+from ssbf_stats._engine.sums import Sums
+from ssbf_stats._inference.covariance import Covariance
+from ssbf_stats._inference.moments import Inference
+from ssbf_stats._input.design import Design
+from ssbf_stats._terms.grid import Grid
+from ssbf_stats._terms.kernel_smoother import Estimator
+from ssbf_stats._terms.kinds import build_smooths
+from ssbf_stats._terms.protocol import FittedSmoother, Windows
+from ssbf_stats._typing import Record
+
+# The keys of the file. Each is also the name of a field; renaming that field needs a
+# translation here, and changing its meaning a new format version.
+_GRID = ("lower", "upper", "edges", "periodic", "exact")
+_SUMS = ("gram", "cross", "square", "nobs")
+_GOODNESS = ("deviance", "null_deviance", "pearson_chi2", "llf")
+_COVARIANCE = ("kind", "df", "use_t", "meat", "clusters")
+_DATA = ("counts", "mass", "distinct", "domain", "centred")
+_SMOOTHER = ("bandwidth", "pilot", "anchors")
+_WINDOWS = ("fit", "density", "pilot")
+_FIT = ("map", "origin", "column_means", "iterations", "converged")
+
+
+def _pick(value: object, keys: tuple[str, ...]) -> Record:
+    return {key: getattr(value, key) for key in keys}
+
+
+def inference_to_record(inference: Inference) -> Record:
+    """The record of the module's docstring."""
+    fit, estimator = inference.fit, inference.fit.estimator
+    return {
+        **_pick(fit, _FIT),
+        "norm": inference.norm,
+        "estimator": {
+            "kernel": estimator.kernel_name,
+            "method": estimator.method,
+            "boundary": estimator.boundary,
+        },
+        "grids": [[_pick(grid, _GRID) for grid in s.grids] for s in fit.layout.smooths],
+        "sums": _pick(fit.sums, _SUMS),
+        "goodness": _pick(fit.goodness, _GOODNESS),
+        "covariance": _pick(inference.covariance, _COVARIANCE),
+        "components": [
+            {
+                "rule": rule,
+                "data": _pick(component, _DATA),
+                "smoother": _smoother_record(own),
+            }
+            for rule, component, own in zip(
+                fit.rules, fit.components, fit.smoothers, strict=True
+            )
+        ],
+    }
+
+
+def _smoother_record(smoother: FittedSmoother) -> Record:
+    return {**_pick(smoother, _SMOOTHER), "windows": _pick(smoother.windows, _WINDOWS)}
+
+
+def inference_from_record(record: Record, design: Design, loss: Loss) -> Inference:
+    """The inverse of `inference_to_record`, for the model that was saved beside it."""
+    grids = [tuple(Grid(**grid) for grid in own) for own in record["grids"]]
+    layout, saved = Layout(design, build_smooths(design, grids)), record["components"]
+    estimator = record["estimator"]
+    fit = Fit(
+        layout=layout,
+        loss=loss,
+        estimator=Estimator(
+            estimator["kernel"], estimator["method"], estimator["boundary"]
+        ),
+        rules=[own["rule"] for own in saved],
+        components=[
+            layout.smooths[name.term].restore(name, start, own["data"])
+            for name, start, own in zip(
+                layout.names, layout.starts, saved, strict=False
+            )
+        ],
+        smoothers=[_smoother(own["smoother"]) for own in saved],
+        sums=Sums(**record["sums"]),
+        goodness=Goodness(**record["goodness"]),
+        **{key: record[key] for key in _FIT},
+    )
+    return Inference(fit, Covariance(**record["covariance"]), record["norm"])
+
+
+def _smoother(record: Record) -> FittedSmoother:
+    return FittedSmoother(**{**record, "windows": Windows(**record["windows"])})

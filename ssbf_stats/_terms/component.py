@@ -1,0 +1,205 @@
+"""One estimated function: a smooth term, or one level's share of it."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ssbf_stats._input.design import Chunk
+from ssbf_stats._terms.by import By
+from ssbf_stats._terms.covariate import Covariate
+from ssbf_stats._terms.extrapolation import Continuation
+from ssbf_stats._terms.grid import Grid
+from ssbf_stats._terms.hats import corner_nodes, hats
+from ssbf_stats._terms.labels import ComponentName
+from ssbf_stats._typing import BoolArray, FloatArray, UserInput
+
+# A binned count below this is rounding error.
+EMPTY = 1e-6
+
+
+class Modes(NamedTuple):
+    """Smooth basis functions at the nodes (M, K), the smoothest first.
+
+    They are orthonormal over the data and orthogonal to the null space. `variances`
+    (K,) are those of their coefficients under a spline prior, the first being one.
+    """
+
+    basis: FloatArray
+    variances: FloatArray
+
+
+@dataclass(frozen=True)
+class Component(ABC):
+    """A function that is linear between M nodes, and where its data lie.
+
+    Attributes
+    ----------
+    start : int
+        Its first position in the coefficient vector.
+    counts, mass : (M,)
+        The binned numbers of rows and the binned prior weights.
+    distinct : int
+        The number of distinct points among its rows, as far as the grid tells.
+    domain : (covariates, 2)
+        The part of [0, 1] outside which it is extrapolated.
+    centred : bool
+        False if it carries its own constant, as a varying coefficient may.
+    """
+
+    name: ComponentName
+    covariates: tuple[Covariate, ...]
+    by: By
+    start: int
+    counts: FloatArray
+    mass: FloatArray
+    distinct: int
+    domain: FloatArray
+    centred: bool
+
+    @property
+    def label(self) -> str:
+        return self.name.label
+
+    @property
+    def grids(self) -> list[Grid]:
+        return [covariate.grid for covariate in self.covariates]
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(grid.size for grid in self.grids)
+
+    @cached_property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    @cached_property
+    def share(self) -> FloatArray:
+        """Weights of the nodes in the component's mean over the sample, (M,)."""
+        return self.mass / self.mass.sum()
+
+    @property
+    def occupied(self) -> BoolArray:
+        """Which nodes have rows."""
+        return self.counts > EMPTY
+
+    @property
+    def may_carry_constant(self) -> bool:
+        """Whether its constant is an effect of its own, unless another term has it."""
+        return self.by.is_coefficient
+
+    @property
+    def shares_intercept(self) -> bool:
+        """Whether a constant can move between it and the intercept."""
+        return self.by.shares_intercept
+
+    @property
+    def has_response_units(self) -> bool:
+        """Whether its values are in the units of the linear predictor."""
+        return not self.by.is_coefficient
+
+    def row_share(self, column_means: FloatArray) -> float:
+        """The weighted share of the sample that it applies to."""
+        whole = self.name.level is None
+        return 1.0 if whole else float(column_means[self.columns].sum())
+
+    def centre(self, values: FloatArray) -> FloatArray:
+        """Subtract the sample mean from values or operators, along the first axis."""
+        return values - self.share @ values if self.centred else values
+
+    @property
+    @abstractmethod
+    def null_space(self) -> FloatArray:
+        """What every smoother leaves unchanged, (M, N); the constant comes first."""
+
+    @cached_property
+    def free(self) -> FloatArray:
+        """The columns of `null_space` that no other term carries."""
+        return self.null_space[:, int(self.centred) :]
+
+    @abstractmethod
+    def modes(self, gram: FloatArray) -> Modes:
+        """The Demmler-Reinsch basis for the component's own block of Z'WZ."""
+
+    @property
+    def observed_range(self) -> FloatArray:
+        """The part of [0, 1] over which it is shown by default, (covariates, 2)."""
+        ends = self.domain.copy()
+        if self.name.level is not None:
+            occupied = self.occupied.reshape([grid.size for grid in self.grids])
+            for axis, grid in enumerate(self.grids):
+                if not grid.periodic:
+                    used = np.moveaxis(occupied, axis, 0).reshape(grid.size, -1).any(1)
+                    ends[axis] = np.clip(grid.nodes[used][[0, -1]], *ends[axis])
+        return ends
+
+    @abstractmethod
+    def default_points(self, ends: FloatArray) -> list[FloatArray]:
+        """An even grid within `ends` of [0, 1], in each covariate's own units."""
+
+    @abstractmethod
+    def band_points(self, ends: FloatArray) -> list[FloatArray]:
+        """Points of [0, 1] within `ends` at which a simultaneous band must hold."""
+
+    def drawn_points(self, axis: int = 0) -> FloatArray:
+        """The nodes along one covariate, in its units: they draw the function exactly."""
+        covariate, (lower, upper) = self.covariates[axis], self.observed_range[axis]
+        unit = np.union1d(covariate.grid.edges, np.linspace(lower, upper, 101))
+        return covariate.values(unit[(unit >= lower) & (unit <= upper)])
+
+    @abstractmethod
+    def read_points(self, at: UserInput) -> list[FloatArray]:
+        """The user's points, as an array per covariate in its own units."""
+
+    @abstractmethod
+    def point_columns(self, x: list[FloatArray]) -> dict[str, FloatArray | pd.Index]:
+        """The leading columns of a table at these points."""
+
+    def to_unit(self, x: list[FloatArray]) -> list[FloatArray]:
+        """From the covariates' units to [0, 1]."""
+        return [grid.to_unit(own) for grid, own in zip(self.grids, x, strict=True)]
+
+    def multiplier(self, chunk: Chunk) -> FloatArray:
+        """What multiplies the function in each row; zero where it does not apply."""
+        return self.by.multiplier(chunk, self.name.level)
+
+    def interpolation(self, units: list[FloatArray]) -> sparse.csr_matrix:
+        """From values at the nodes to values at points of [0, 1], (points, M)."""
+        grids = self.grids
+        found = hats(grids, [g.locate(u) for g, u in zip(grids, units, strict=True)])
+        firsts, weights = zip(*found.entries, strict=True)
+        nodes = corner_nodes(grids)[found.cell[:, None] + np.array(firsts)]
+        starts = len(firsts) * np.arange(len(nodes) + 1)
+        return sparse.csr_matrix(
+            (np.column_stack(weights).ravel(), nodes.ravel(), starts),
+            (len(nodes), self.size),
+        )
+
+    def differentiation(self) -> FloatArray:
+        """From values to slopes at the nodes, (M, M)."""
+        if len(self.covariates) > 1:
+            raise ValueError(
+                f"{self.label} has a slope along each covariate, so it has no single "
+                "derivative. Leave out deriv=, or take differences of predict()."
+            )
+        return self.grids[0].differentiation()
+
+    def evaluation(self, points: Continuation, deriv: int) -> sparse.csr_matrix:
+        """From values at the nodes to values or slopes anywhere, (points, M)."""
+        if not deriv and not points.secants:
+            return self.interpolation(points.nearest)
+        matrix = sparse.csr_matrix((len(points.nearest[0]), self.size))
+        for units, weight in points.slope(0) if deriv else points.value():
+            matrix += sparse.diags(weight) @ self.interpolation(units)
+        if not deriv:
+            return matrix
+        slopes = sparse.csr_matrix(self.differentiation())
+        inside = sparse.diags(1.0 * ~points.outside) @ self.interpolation(
+            points.nearest
+        )
+        return sparse.csr_matrix(inside @ slopes + matrix / self.grids[0].span)

@@ -1,0 +1,46 @@
+"""One argument of a smooth term: its values as users know them, and its grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssbf_stats._input.columns import Axis
+from ssbf_stats._terms.grid import Grid
+from ssbf_stats._typing import FloatArray, UserInput
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """`code` is the formula's expression, and `name` its column's name if it is one."""
+
+    code: str
+    name: str
+    axis: Axis
+    support: tuple[float, float]
+    grid: Grid
+
+    @property
+    def caption(self) -> str:
+        """For the axis of a plot."""
+        return self.name + " (days)" * (self.axis.kind == "duration")
+
+    def read(self, points: UserInput, argument: str) -> FloatArray:
+        """The user's points as numbers; `argument` names them in an error."""
+        x = self.axis.read(points, argument)
+        if not np.isfinite(x).all():
+            raise ValueError(
+                f"{argument} has {x[~np.isfinite(x)][0]}: give finite points."
+            )
+        return x
+
+    def values(self, unit: FloatArray) -> FloatArray:
+        """Points of [0, 1] in the covariate's units, within the support."""
+        return self.grid.from_unit(unit)
+
+    def interval_text(self, ends: FloatArray) -> str:
+        """Two points of [0, 1] as an interval of the covariate, for messages."""
+        lower, upper = (
+            f"{end:.10g}" if isinstance(end, float) else str(end)
+            for end in self.axis.restore(self.grid.from_unit(ends))
+        )
+        return f"[{lower}, {upper}]"

@@ -1,0 +1,112 @@
+"""The nodes along one covariate. Everything is on the support rescaled to [0, 1]."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssbf_stats._typing import FloatArray, IndexArray
+
+# Far more slots than cells, so that few points need a binary search.
+_LOOKUP_SIZE = 4096
+# Sends a value that sits on a node to the same cell whatever the rounding.
+_NUDGE = 1e-9
+
+
+class Location(NamedTuple):
+    """The cell of each point, and how far across that cell it lies, from 0 to 1."""
+
+    cell: IndexArray
+    fraction: FloatArray
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cell edges on [0, 1]; a periodic grid's last edge is its first node again.
+
+    An `exact` grid has a node at every distinct value, so binning loses nothing.
+    """
+
+    lower: float
+    upper: float
+    edges: FloatArray
+    periodic: bool = False
+    exact: bool = False
+
+    @property
+    def span(self) -> float:
+        return self.upper - self.lower
+
+    @cached_property
+    def nodes(self) -> FloatArray:
+        return self.edges[:-1] if self.periodic else self.edges
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def cell_widths(self) -> FloatArray:
+        return np.diff(self.edges)
+
+    @cached_property
+    def quadrature(self) -> FloatArray:
+        """Trapezoid weights, (M,)."""
+        return self.to_nodes(self.cell_widths / 2, self.cell_widths / 2)
+
+    @cached_property
+    def spacing(self) -> FloatArray:
+        """Mean width of the cells beside each node, (M,)."""
+        half = np.full(len(self.cell_widths), 0.5)
+        return self.quadrature / self.to_nodes(half, half)
+
+    def to_nodes(self, left: FloatArray, right: FloatArray) -> FloatArray:
+        """Add what each cell gives to its left and to its right node."""
+        if self.periodic:
+            return left + np.roll(right, 1)
+        return np.concatenate([left[:1], left[1:] + right[:-1], right[-1:]])
+
+    @cached_property
+    def offsets(self) -> FloatArray:
+        """Signed distances between the nodes, (M, M)."""
+        return self.offsets_to(self.nodes)
+
+    def offsets_to(self, points: FloatArray) -> FloatArray:
+        """Signed distance from each node to each point, (M, points)."""
+        offsets = points - self.nodes[:, None]
+        return offsets - np.round(offsets) if self.periodic else offsets
+
+    def to_unit(self, x: FloatArray) -> FloatArray:
+        """From the covariate's units to [0, 1]; a periodic covariate wraps around."""
+        unit = (x - self.lower) / self.span
+        return unit % 1.0 if self.periodic else unit
+
+    def from_unit(self, unit: FloatArray) -> FloatArray:
+        """The inverse of `to_unit`, exact at both ends."""
+        return np.where(unit == 1, self.upper, self.lower + self.span * unit)
+
+    @cached_property
+    def _lookup(self) -> tuple[FloatArray, IndexArray]:
+        ends = np.append(self.edges[1:-1] - _NUDGE * self.cell_widths[:-1], np.inf)
+        starts = np.arange(_LOOKUP_SIZE + 1) / _LOOKUP_SIZE
+        return ends, np.searchsorted(ends, starts, side="right")
+
+    def locate(self, unit: FloatArray) -> Location:
+        """Find points of [0, 1] among the cells."""
+        ends, first_cell = self._lookup
+        cell = first_cell.take((unit * _LOOKUP_SIZE).astype(np.intp), mode="clip")
+        beyond = np.flatnonzero(unit >= ends.take(cell))
+        cell[beyond] = np.searchsorted(ends, unit[beyond], side="right")
+        fraction = (unit - self.edges.take(cell)) / self.cell_widths.take(cell)
+        return Location(cell, fraction)
+
+    def differentiation(self) -> FloatArray:
+        """From values at the nodes to slopes there in the covariate's units, (M, M)."""
+        identity = np.eye(self.size)
+        if not self.periodic:
+            slopes = np.gradient(identity, self.nodes, axis=0, edge_order=2)
+            return np.asarray(slopes) / self.span
+        wrapped = np.vstack([identity[-1], identity, identity[0]])
+        positions = np.append(self.nodes[-1] - 1, self.edges)
+        return np.gradient(wrapped, positions, axis=0)[1:-1] / self.span

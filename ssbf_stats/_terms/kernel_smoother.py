@@ -1,0 +1,187 @@
+"""The operators of kernel smooth backfitting for one curve.
+
+Equation numbers are those of Mammen and Park (2006).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssbf_stats._terms.curve import SampledCurve
+from ssbf_stats._terms.grid import Grid
+from ssbf_stats._terms.kernels import KERNELS, Kernel, with_linear_moments
+from ssbf_stats._terms.local_polynomial import invert_moments, local_line, regressor
+from ssbf_stats._terms.pilot import pilot_operator, pilot_windows
+from ssbf_stats._terms.protocol import FittedSmoother, Operators, Windows
+from ssbf_stats._typing import FloatArray
+
+METHODS = ("simple", "local_linear", "nadaraya_watson")
+BOUNDARIES = ("conventional", "corrected")
+# The mean relative widening of the windows at which L is given up.
+_MAX_WIDENING = 0.02
+# L is given up as the R² of a covariate's ranks on the others' crosses this range.
+_OVERLAP_FADE = (0.88, 0.94)
+# The same, as its boundary correction's determinant over C_K falls through this range.
+_DETERMINANT_FADE = (0.03, 0.15)
+# Kernel (2.8) is used where it does not multiply the variance by more.
+_MAX_VARIANCE_RATIO = 2.0
+# Kernel weights computed at a time, so that they stay in the processor's cache.
+_BATCH_ELEMENTS = 65_536
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The choices that all smooth terms share."""
+
+    kernel_name: str = "biweight"
+    method: str = "simple"
+    boundary: str = "conventional"
+
+    @property
+    def kernel(self) -> Kernel:
+        return KERNELS[self.kernel_name]
+
+
+@dataclass(frozen=True)
+class KernelSmoother:
+    """One curve's smoother at a `bandwidth`, which is a share of the support."""
+
+    curve: SampledCurve
+    estimator: Estimator
+    bandwidth: float
+
+    @cached_property
+    def windows(self) -> FloatArray:
+        """The kernel's half-width at each node."""
+        return np.maximum(self.curve.floors.line, self.bandwidth)
+
+    @property
+    def unresolved_share(self) -> float:
+        """The share of the rows whose window only the grid's coarseness widens."""
+        counts, floors = self.curve.counts, self.curve.floors
+        coarse = floors.cells > np.maximum(floors.data, self.bandwidth)
+        return float(counts @ coarse / counts.sum())
+
+    def operators(self, gram: FloatArray) -> Operators:
+        """S and ΛS. The three methods differ only here."""
+        grid, method = self.curve.grid, self.estimator.method
+        windows = self.windows[:, None]
+        weights = self.estimator.kernel(grid.offsets / windows)
+        if method != "simple":
+            return _projection(grid, gram, weights / windows, method)
+        estimate = local_line(weights, regressor(grid), gram).value
+        if self.estimator.boundary == "corrected":
+            estimate = _guarded_corrected(estimate, weights, grid, gram)
+        sharpening, trust = self._sharpening
+        feedback = trust * (sharpening @ estimate)
+        if trust < 1:
+            projection = _projection(grid, gram, weights / windows, "local_linear")
+            feedback += (1 - trust) * projection.feedback
+        return Operators(estimate, feedback)
+
+    @cached_property
+    def _sharpening(self) -> tuple[FloatArray, float]:
+        """Λ, integration against the boundary-corrected L; and its weight, 0 to 1.
+
+        L imitates the operator of local linear smooth backfitting, but unlike that one
+        it can amplify, which makes the equations nearly singular for related covariates.
+        So that operator takes over where the paper's theory does not reach: as windows
+        are widened, as other covariates come to determine this one, and as a bandwidth
+        nears two thirds of the support, where L's boundary correction divides by zero.
+        """
+        grid, kernel = self.curve.grid, self.estimator.kernel
+        t, step = grid.offsets / self.bandwidth, grid.quadrature / self.bandwidth
+        tilted = with_linear_moments(kernel.sharpening(t), t, step)
+        determinant = -tilted.determinant.max() / kernel.second_moment
+        excess = np.clip(self.curve.floors.quadrature / self.bandwidth - 1, 0, 1)
+        trust = min(
+            np.interp(determinant, _DETERMINANT_FADE, (0, 1)),
+            np.interp(grid.quadrature @ excess, (0, _MAX_WIDENING), (1, 0)),
+            np.interp(self.curve.overlap, _OVERLAP_FADE, (1, 0)),
+        )
+        return tilted.weights * step, float(trust)
+
+    def fitted(self, gram: FloatArray) -> FittedSmoother:
+        """The windows, the pilot, and anchors half a window inside each end."""
+        curve, nodes = self.curve, self.curve.grid.nodes
+        windows = Windows(
+            self.windows,
+            np.maximum(curve.floors.quadrature, self.bandwidth),
+            pilot_windows(curve, self.bandwidth),
+        )
+        lower = nodes[1 + np.abs(nodes[1:] - self.windows[0] / 2).argmin()]
+        upper = nodes[np.abs(1 - nodes[:-1] - self.windows[-1] / 2).argmin()]
+        pilot = pilot_operator(curve, gram, windows.pilot, self.estimator.kernel)
+        return FittedSmoother(
+            self.bandwidth, windows, pilot, np.array([[lower, upper]])
+        )
+
+
+def _projection(
+    grid: Grid, gram: FloatArray, weights: FloatArray, method: str
+) -> Operators:
+    """The operators of (2.2) and (2.17), where each row's kernel integrates to one."""
+    weights = weights / (grid.quadrature @ weights)
+    spread = weights * grid.quadrature[:, None]
+    if method == "nadaraya_watson":
+        estimate = weights / (weights @ gram.sum(1))[:, None]
+        return Operators(estimate, spread.T @ estimate)
+    offsets = regressor(grid)
+    line = local_line(weights, offsets, gram)
+    return Operators(
+        line.value, spread.T @ line.value + (spread * offsets).T @ line.slope
+    )
+
+
+def _guarded_corrected(
+    estimate: FloatArray, weights: FloatArray, grid: Grid, gram: FloatArray
+) -> FloatArray:
+    """The fit with kernel (2.8), except near the zero of its second moment."""
+    if grid.periodic:
+        return estimate
+    offsets = grid.offsets
+    tilted = with_linear_moments(weights, offsets, grid.quadrature).weights
+    # Away from the edges (2.8) is the conventional kernel.
+    truncated = (weights[:, 0] > 0) | (weights[:, -1] > 0)
+    corrected = local_line(tilted, offsets, gram).value
+    variance, baseline = (((m @ gram) * m).sum(1) for m in (corrected, estimate))
+    keeps_lines = np.abs((corrected * (offsets @ gram)).sum(1)) < 1e-10
+    usable = truncated & keeps_lines & (variance <= _MAX_VARIANCE_RATIO * baseline)
+    return np.where(usable[:, None], corrected, estimate)
+
+
+class Scan(NamedTuple):
+    """For B bandwidths, (M, B): the fit S p, and the diagonal of S G."""
+
+    fits: FloatArray
+    leverage: FloatArray
+
+
+def scan_bandwidths(
+    curve: SampledCurve,
+    gram: FloatArray,
+    partial: FloatArray,
+    bandwidths: FloatArray,
+    estimator: Estimator,
+) -> Scan:
+    """The marginal smoother at many bandwidths at once, without forming any S."""
+    grid = curve.grid
+    distances, offsets = grid.offsets, regressor(grid)
+    inverse_windows = 1 / np.maximum(curve.floors.line[:, None], bandwidths)
+    plain = np.stack(np.broadcast_arrays(gram.sum(1), offsets @ gram, partial, gram), 1)
+    features = np.concatenate([plain, plain * offsets[:, None]], axis=1)
+    sums = np.empty((grid.size, 8, len(bandwidths)))
+    batch = max(1, _BATCH_ELEMENTS // (grid.size * len(bandwidths)))
+    for first in range(0, grid.size, batch):
+        at = slice(first, first + batch)
+        scaled = distances[at, None, :] * inverse_windows[at, :, None]
+        sums[at] = features[at] @ estimator.kernel(scaled).transpose(0, 2, 1)
+    s00, s01, fit0, own0, s10, s11, fit1, own1 = sums.transpose(1, 0, 2)
+    if estimator.method == "nadaraya_watson":
+        return Scan(fit0 / s00, own0 / s00)
+    inverse = invert_moments(s00, s01, s10, s11)
+    return Scan(
+        inverse.i00 * fit0 + inverse.i01 * fit1, inverse.i00 * own0 + inverse.i01 * own1
+    )

@@ -1,0 +1,103 @@
+"""What the engine asks of a term, and of the smoother of one of its components."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from scipy import sparse
+
+from ssbf_stats._input.design import Chunk
+from ssbf_stats._typing import FloatArray, IndexArray
+
+
+@dataclass(frozen=True)
+class CellColumns:
+    """Entries whose column depends on the row's cell: hats, or a factor's dummies.
+
+    For each ``(first, values)`` of `entries`, row i holds ``values[i]`` in column
+    ``first + cell[i]``, with ``0 <= cell[i] < cells``.
+    """
+
+    cell: IndexArray
+    cells: int
+    entries: list[tuple[int, FloatArray]]
+
+
+class Term(Protocol):
+    """A part of the design matrix.
+
+    Rows are summed in raw columns, which have no contrasts, a curve for every level
+    and both ends of a circle. `coding` takes the sums to the model's columns.
+    """
+
+    @property
+    def coding(self) -> sparse.csr_matrix:
+        """The model's columns in terms of the raw ones, (raw size, size)."""
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether `coding` is the identity, which saves applying it."""
+
+    def columns(self, chunk: Chunk, start: int) -> list[CellColumns]:
+        """The sparse entries of these rows, if the raw columns begin at `start`."""
+
+
+@dataclass(frozen=True)
+class Operators:
+    """Two maps, each (M, M), from a component's partial sums to values at its nodes.
+
+    `estimate` gives the component, and `feedback` what the other terms subtract: S
+    and ΛS of equation (2.4).
+    """
+
+    estimate: FloatArray
+    feedback: FloatArray
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Kernel half-widths at the nodes, (M,), as shares of the support.
+
+    They are those of the `fit`, of the `density` in normings and the asymptotic
+    variance, and of the `pilot`.
+    """
+
+    fit: FloatArray
+    density: FloatArray
+    pilot: FloatArray
+
+
+@dataclass(frozen=True)
+class FittedSmoother:
+    """All that bands and predictions need to know of how a component was smoothed.
+
+    It is saved with the results, so that no later rule moves an earlier band.
+
+    Attributes
+    ----------
+    bandwidth : float
+        As a share of the support.
+    windows : Windows
+    pilot : (M, M)
+        The operator of the fit that stands in for the truth in estimating the bias.
+    anchors : (covariates, 2)
+        Beyond each end, the component follows the secant from this point to the end.
+    """
+
+    bandwidth: float
+    windows: Windows
+    pilot: FloatArray
+    anchors: FloatArray
+
+
+class Smoother(Protocol):
+    """A component's smoother, once the amount of smoothing is chosen."""
+
+    @property
+    def unresolved_share(self) -> float:
+        """The share of the rows for which the grid is too coarse."""
+
+    def operators(self, gram: FloatArray) -> Operators:
+        """The operators for the component's own block of Z'WZ, (M, M)."""
+
+    def fitted(self, gram: FloatArray) -> FittedSmoother:
+        """What the results keep of this smoother."""
