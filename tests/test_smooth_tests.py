@@ -1,0 +1,99 @@
+"""The ladder of smooth tests against a transcription on the rows, and its size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import fit
+from scipy import linalg, stats
+
+VALUES, ROWS, FIRMS = 13, 520, 20
+
+
+def panel(seed, signal):
+    """Equally spaced values, and errors that are heteroskedastic and shared in firms."""
+    rng = np.random.default_rng(seed)
+    x, firm = np.arange(ROWS) % VALUES, np.arange(ROWS) // (ROWS // FIRMS)
+    z = rng.standard_normal(ROWS) + np.cos(x / 2)
+    shared = rng.normal(0, 0.1, FIRMS)[firm] * (x - 6)
+    noise = rng.standard_normal(ROWS) * (0.3 + np.abs(x - 6) / 4)
+    y = z + signal(x / (VALUES - 1)) + shared + noise
+    return pd.DataFrame({"x": x, "z": z, "firm": firm, "y": y})
+
+
+def contrasts(data):
+    """Orthonormal columns: the line, then Demmler-Reinsch modes, adjusted for z."""
+    second = np.diff(np.eye(VALUES), 2, axis=0)
+    modes = linalg.eigh(second.T @ second, np.diag(np.bincount(data.x)))[1][:, 2:]
+    columns = np.column_stack([np.ones(ROWS), data.z, data.x, modes[data.x]])
+    return np.linalg.qr(columns)[0][:, 2:]
+
+
+def ladder(scores, variance, df_resid, robust):
+    """The statistic, modes and p-value of docs/method.rst."""
+    rungs = sorted({min(2**k, len(scores)) for k in range(7)})
+    normals = np.random.default_rng(1).standard_normal((100_000, len(scores)))
+    null = ((normals @ np.linalg.cholesky(variance).T) ** 2).cumsum(1)
+    rows = []
+    for modes in rungs:
+        part = variance[:modes, :modes]
+        statistic = scores[:modes] @ scores[:modes] / np.trace(part)
+        df, denominator = np.trace(part) ** 2 / np.trace(part @ part), df_resid
+        if robust:
+            # Huynh and Feldt's correction of Satterthwaite's degrees of freedom.
+            df = (df_resid * df - 2) / (df_resid - df + 1) * (1 + 1 / df_resid)
+            df = np.clip(df, 1, modes)
+            denominator = df * df_resid
+        weighted = stats.f.sf(statistic, df, denominator) * np.sqrt(modes)
+        rows.append((weighted, statistic, modes))
+    smallest, statistic, modes = min(rows)
+    # Beyond 0.02 the multiplicity is that at 0.02.
+    tail = max(smallest, 0.02)
+    limits = [np.quantile(null[:, k - 1], 1 - tail / np.sqrt(k)) for k in rungs]
+    chance = (null[:, np.array(rungs) - 1] > limits).any(1).mean()
+    return statistic, modes, chance * smallest / tail
+
+
+SIGNALS = {
+    "none": lambda u: 0 * u,
+    "bend": lambda u: 2 * (u - 0.4) ** 2,
+    "ripple": lambda u: 0.3 * np.sin(22 * u),
+}
+
+
+@pytest.mark.parametrize("signal", SIGNALS)
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
+def test_ladder_matches_transcription(cov_type, signal):
+    data = panel(0, SIGNALS[signal])
+    keywords = {"groups": "firm"} if cov_type == "cluster" else None
+    results = fit("y ~ s(x) + z", data, bw=4, cov_type=cov_type, cov_kwds=keywords)
+    assert not results.widened.any()
+    basis, df = contrasts(data), results.df_resid
+    terms = basis * results.resid.to_numpy()[:, None]
+    if cov_type == "nonrobust":
+        variance = (results.resid**2).sum() / df * np.eye(VALUES - 1)
+    elif cov_type == "HC0":
+        variance = terms.T @ terms
+    else:
+        sums = terms.reshape(FIRMS, -1, VALUES - 1).sum(1)
+        variance = sums.T @ sums * FIRMS / (FIRMS - 1) * (ROWS - 1) / df
+        df = FIRMS - 1
+    found, scores = results.smooth_tests().iloc[0], basis.T @ data.y.to_numpy()
+    for suffix, first in [("", 0), ("_linear", 1)]:
+        statistic, modes, pvalue = ladder(
+            scores[first:], variance[first:, first:], df, cov_type != "nonrobust"
+        )
+        assert found["statistic" + suffix] == pytest.approx(statistic, rel=1e-6)
+        assert found["df" + suffix] == modes
+        # Both sides are simulated.
+        assert found["pvalue" + suffix] == pytest.approx(pvalue, rel=0.04, abs=0)
+
+
+def test_clustered_null_is_rejected_at_the_nominal_rate():
+    options = {"bw": 4, "cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    pvalues = [
+        fit("y ~ s(x) + z", panel(seed, SIGNALS["none"]), **options)
+        .smooth_tests()
+        .pvalue.iloc[0]
+        for seed in range(80)
+    ]
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
