@@ -4,7 +4,7 @@ suppressMessages(library(mgcv))
 args <- commandArgs(trailingOnly = TRUE)
 data <- read.csv("data.csv", stringsAsFactors = TRUE)
 fitted <- lapply(split(data, data$part), function(rows) {
-  fit <- if (nrow(rows) >= 2000) {
+  fit <- if (nrow(rows) >= 200) {
     bam(as.formula(args[1]), data = rows, family = args[2], discrete = nrow(rows) > 20000)
   } else {
     gam(as.formula(args[1]), data = rows, family = args[2], method = "REML")

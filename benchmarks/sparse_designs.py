@@ -11,7 +11,7 @@ from scipy import special
 
 from ssbf_stats import AdditiveSSBF
 
-REPLICATES = 60
+REPLICATES = 40
 
 
 def even(count):

@@ -299,8 +299,13 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
     @property
     def widened(self) -> pd.Series:
-        """For each curve, the share of rows whose window is wider than the bandwidth."""
+        """For each curve, the share of rows where a kernel needs more than the bandwidth."""
         return term_tables.widened(self._fit)
+
+    @property
+    def penalised(self) -> pd.Series:
+        """For each component, the share of rows handed over to the penalised smoother."""
+        return term_tables.penalised(self._fit)
 
     @property
     def delta(self) -> pd.DataFrame:
@@ -547,7 +552,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         >>> bool(results.concurvity().loc["s(x)", "worst"] < 0.1)
         True
         """
-        return term_tables.concurvity(self._fit)
+        return term_tables.concurvity(self._inference)
 
     # A value per row
 

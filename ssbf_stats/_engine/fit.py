@@ -74,7 +74,9 @@ class Fit:
 
     @property
     def scale(self) -> float:
-        return self.loss.fixed_scale or self.goodness.pearson_chi2 / self.df_resid
+        # A perfect fit has the scale of its rounding error, and so no spurious effects.
+        pearson = max(self.goodness.pearson_chi2, self.sums.rounding)
+        return self.loss.fixed_scale or pearson / self.df_resid
 
     def on_rows(self, leverage: bool = False) -> FittedRows:
         """What a pass needs to evaluate the fit, and if asked its `leverage`."""

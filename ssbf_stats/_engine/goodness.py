@@ -1,66 +1,84 @@
 """Deviances and the log-likelihood, with statsmodels' definitions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from ssbf_stats._engine.additive import Additive
+from ssbf_stats._engine.dispersion import ResidualTally
 from ssbf_stats._engine.fitted import FittedRows
-from ssbf_stats._engine.losses.base import Loss
+from ssbf_stats._engine.losses.base import Loss, Working, counted
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray
 
-_NULL_STEPS = 50
+_NULL_STEPS = 100
+# Scoring overshoots far from the optimum, so there it is trusted this far at first.
+_FIRST_REACH = 1.0
 
 
 @dataclass(frozen=True)
 class Goodness:
-    """The null model has an intercept and any offset alone."""
+    """The null model has an intercept and any offset alone.
+
+    `dispersion` is the residuals' variance at weight one, whatever the loss assumes.
+    """
 
     deviance: float
     null_deviance: float
     pearson_chi2: float
     llf: float
+    dispersion: float = np.nan
 
 
 def goodness_of_sums(
-    sums: Sums, coef: FloatArray, constant: FloatArray, log_weight: float
+    sums: Sums, coef: FloatArray, whole: Sums, constant: FloatArray, log_weight: float
 ) -> Goodness:
-    """For least squares, where the sums hold all that is needed."""
-    rss, weight = sums.rss(coef), constant @ sums.gram @ constant
-    null = sums.rss(constant * (constant @ sums.cross) / (weight or 1.0))
+    """For least squares; `whole` has the response before any trend was taken out."""
+    rss, weight = sums.rss(coef), constant @ whole.gram @ constant
+    null = whole.rss(constant * (constant @ whole.cross) / (weight or 1.0))
     llf = (log_weight - sums.nobs * (1 + np.log(2 * np.pi * rss / sums.nobs))) / 2
     return Goodness(rss, null, rss, float(llf))
 
 
 def goodness_of_rows(fitted: FittedRows, source: Source, df_resid: float) -> Goodness:
-    """For any loss, by further passes over the rows."""
+    """For any loss, by further passes; the deviance is infinite at invalid means."""
+    design, loss = fitted.layout.design, fitted.loss
     totals = source.reduce(partial(_statistics, fitted, 1.0))
-    llf = totals.llf
-    if fitted.loss.fixed_scale is None:
-        llf = source.reduce(partial(_statistics, fitted, totals.pearson / df_resid)).llf
-    null = _null_deviance(fitted.layout.design, source, fitted.loss)
-    return Goodness(totals.deviance, null, totals.pearson, llf)
+    if not np.isfinite(totals.deviance):
+        return Goodness(np.inf, np.nan, np.nan, np.nan)
+    llf, pearson = totals.llf, totals.residuals.pearson
+    if not loss.has_counts:
+        llf = source.reduce(
+            partial(_statistics, fitted, max(pearson / df_resid, 1e-200))
+        ).llf
+    dispersion = totals.residuals.dispersion * design.frequency_total / df_resid
+    return Goodness(
+        totals.deviance, _null_deviance(design, source, loss), pearson, llf, dispersion
+    )
 
 
 @dataclass(frozen=True)
 class _Statistics(Additive):
     deviance: float = 0.0
-    pearson: float = 0.0
     llf: float = 0.0
+    residuals: ResidualTally = field(default_factory=ResidualTally)
 
 
 def _statistics(fitted: FittedRows, scale: float, table: Table) -> _Statistics:
     totals, loss = _Statistics(), fitted.loss
     for part in fitted.chunks(table):
+        if not loss.allows(part.mean):
+            return _Statistics(np.inf)
         totals += _Statistics(
             loss.deviance(part.chunk, part.mean),
-            float(part.weights @ part.residual**2),
             loss.log_likelihood(part.chunk, part.mean, scale),
+            ResidualTally.of(
+                Working(part.weights, part.residual), part.chunk.frequency
+            ),
         )
     return totals
 
@@ -73,19 +91,29 @@ class _NullStep(Additive):
 
 
 def _null_deviance(design: Design, source: Source, loss: Loss) -> float:
-    """Fisher scoring for the intercept alone."""
-    intercept = None
+    """Fisher scoring for the intercept alone, with steps halved until the deviance falls."""
+    start = source.reduce(partial(_null_step, design, loss, None))
+    intercept, step = start.score / start.information, 0.0
+    best = _NullStep(np.inf)
     for _ in range(_NULL_STEPS):
-        at = source.reduce(partial(_null_step, design, loss, intercept))
-        if intercept is not None and at.score**2 / at.information < 1e-12 * at.deviance:
+        trial = source.reduce(partial(_null_step, design, loss, intercept + step))
+        if trial.deviance <= best.deviance and np.isfinite(trial.deviance):
+            intercept, best = intercept + step, trial
+            reach = _FIRST_REACH + abs(intercept)
+            step = float(np.clip(best.score / best.information, -reach, reach))
+        elif np.isfinite(best.deviance):
+            step /= 2
+        else:
+            return np.nan
+        if abs(step * best.score) < 1e-12 * best.deviance:
             break
-        intercept = (intercept or 0.0) + at.score / at.information
-    return at.deviance
+    return best.deviance
 
 
 def _null_step(
     design: Design, loss: Loss, intercept: float | None, table: Table
 ) -> _NullStep:
+    """At `intercept`; for None at the response's mean, with the whole working response."""
     totals = _NullStep()
     for chunk in design.chunks(table):
         start: FloatArray | float = 0.0
@@ -94,7 +122,10 @@ def _null_step(
             start = loss.link(mean) - chunk.offset
         else:
             mean = loss.mean(np.full(len(chunk), intercept) + chunk.offset)
+        if not loss.allows(mean):
+            return _NullStep(np.inf)
         weights, residual = loss.working(chunk, mean)
+        weights = counted(chunk, weights)
         totals += _NullStep(
             loss.deviance(chunk, mean),
             float(weights @ (start + residual)),

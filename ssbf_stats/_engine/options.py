@@ -59,7 +59,15 @@ def make_options(
     if not isinstance(maxiter, Integral) or int(maxiter) < 1:
         raise ValueError(f"maxiter must be a positive whole number, got {maxiter!r}.")
     size = None if grid_size is None else int(grid_size)
-    return Options(_requests(design, bw), estimator, size, int(maxiter), verbose)
+    requests = _requests(design, bw)
+    if method == "spline" and (
+        rules := {r for r in requests if isinstance(r, str)} - {"auto"}
+    ):
+        raise ValueError(
+            f"bw={min(rules)!r} is a rule for kernels. method='spline' chooses its smoothness "
+            "by marginal likelihood: leave out bw, or give a number."
+        )
+    return Options(requests, estimator, size, int(maxiter), verbose)
 
 
 def _requests(design: Design, bw: UserInput) -> list[float | str]:

@@ -7,6 +7,7 @@ less between samples than AICc or cross-validation do.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,8 +17,6 @@ from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component, Modes
 from ssbf_stats._typing import FloatArray
 
-# Twice mgcv's default basis; more are added where they are used.
-_FIRST_MODES = 20
 _MAX_SWEEPS = 8
 _LADDER = np.linspace(0, 1, 60)
 # Prior variances range from a line to a curve that is not smoothed at all.
@@ -26,37 +25,78 @@ _SMALLEST, _LARGEST = 0.02, 1e3
 
 @dataclass(frozen=True)
 class Reference:
-    """Coefficients, each component's degrees of freedom, their total, and the scale."""
+    """The fit in a basis of R columns: the parametric ones, null spaces and leading modes.
 
-    coef: FloatArray
+    Attributes
+    ----------
+    modes : list of Modes
+        All modes of each component, also those left out of the basis.
+    reduced : Sums
+        The sums in that basis.
+    precision, mean : (R,)
+        The prior precision, zero for unpenalised columns, and the posterior mean.
+    edf : (components,)
+    distinct_share : (components,)
+        Of the combination of its used modes that other terms imitate best, the share
+        that they do not explain.
+    """
+
+    modes: list[Modes]
+    reduction: Reduction
+    reduced: Sums
+    precision: FloatArray
+    mean: FloatArray
     edf: FloatArray
+    distinct_share: FloatArray
     total_edf: float
     scale: float
+
+    @cached_property
+    def coef(self) -> FloatArray:
+        """The posterior mean in the model's columns, (P,)."""
+        return self.reduction.expand(self.mean)
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """The posterior covariance over σ², (R, R)."""
+        return symmetric_inverse(self.reduced.gram + np.diag(self.precision))
+
+    @property
+    def residual_df(self) -> float:
+        """The rows less the unpenalised columns."""
+        return max(self.reduced.nobs - np.count_nonzero(self.precision == 0), 1.0)
+
+    @property
+    def log_determinant(self) -> float:
+        """log |Z'WZ + Π| - log |Π|, the marginal likelihood's charge for flexibility."""
+        joint = np.linalg.slogdet(self.reduced.gram + np.diag(self.precision))[1]
+        return float(joint - np.log(self.precision[self.precision > 0]).sum())
 
 
 @dataclass(frozen=True)
 class _Shrunk:
-    """The modes' posterior mean, and each component's edf in them."""
+    """The modes' precision and posterior mean; each component's edf and distinct share."""
 
+    precision: FloatArray
     mean: FloatArray
     edf: FloatArray
+    distinct_share: FloatArray
 
 
 def reference_fit(
-    sums: Sums, components: Sequence[Component], scale: float | None
+    sums: Sums,
+    components: Sequence[Component],
+    scale: float | None,
+    modes: list[Modes] | None = None,
 ) -> Reference:
     """Fit all terms jointly; `scale` is the error variance, where it is known."""
-    modes = [c.modes(sums.gram[c.columns, c.columns]) for c in components]
-    available = np.array([len(own.variances) for own in modes])
-    # A share of the nodes, so that a grid refined for a wiggly curve is used.
-    counts = np.array([max(_FIRST_MODES, c.size // 5) for c in components])
+    if modes is None:
+        modes = [c.modes(sums.own(c.columns)) for c in components]
+    available = np.array([len(own.variances) for own in modes], int)
+    counts = np.array([component.first_modes() for component in components], int)
     while True:
         counts = np.minimum(counts, available)
-        kept = [
-            Modes(own.basis[:, :k], own.variances[:k])
-            for own, k in zip(modes, counts, strict=True)
-        ]
-        fit = _fit(sums, components, kept, scale)
+        fit = _fit(sums, components, modes, counts.tolist(), scale)
         # Signal may also hide in modes that were left out altogether: their scores
         # are then five standard deviations above a chi-square's mean.
         residual = sums.cross - sums.gram @ fit.coef
@@ -74,17 +114,22 @@ def reference_fit(
 
 
 def _fit(
-    sums: Sums, components: Sequence[Component], modes: list[Modes], scale: float | None
+    sums: Sums,
+    components: Sequence[Component],
+    modes: list[Modes],
+    counts: list[int],
+    scale: float | None,
 ) -> Reference:
     """Eliminate the unpenalised columns, shrink the modes, and substitute back."""
-    parametric = components[0].start
+    parametric = components[0].start if components else len(sums.cross)
     bases, penalised = [], [False] * parametric
-    for component, own in zip(components, modes, strict=True):
-        bases.append(np.hstack([component.free, own.basis]))
-        penalised += [False] * component.free.shape[1] + [True] * len(own.variances)
+    for component, own, count in zip(components, modes, counts, strict=True):
+        bases.append(np.hstack([component.free, own.basis[:, :count]]))
+        penalised += [False] * component.free.shape[1] + [True] * count
     random, fixed = np.flatnonzero(penalised), np.flatnonzero(~np.array(penalised))
     reduction = Reduction(parametric, bases)
     gram, cross = reduction.gram(sums.gram), reduction.project(sums.cross)
+    reduced = Sums(gram, cross, sums.square, sums.nobs, sums.floor)
 
     inverse = symmetric_inverse(gram[np.ix_(fixed, fixed)])
     coupling = gram[np.ix_(fixed, random)]
@@ -96,21 +141,29 @@ def _fit(
             sums.square - cross[fixed] @ fixed_only,
             max(sums.nobs - len(fixed), 1),
         ),
-        [own.variances for own in modes],
+        [own.variances[:count] for own, count in zip(modes, counts, strict=True)],
         scale,
-        1e3 * sums.rounding,
+        sums.resolution,
     )
-    small = np.empty(len(gram))
-    small[fixed], small[random] = fixed_only - absorbed @ shrunk.mean, shrunk.mean
-    coef, total = reduction.expand(small), len(fixed) + shrunk.edf.sum()
-    if scale is None:
-        scale = sums.rss(coef) / max(sums.nobs - total, 1.0)
-    edf = shrunk.edf + [component.free.shape[1] for component in components]
-    return Reference(coef, edf, total, scale)
+    mean, precision = np.empty(len(gram)), np.zeros(len(gram))
+    mean[fixed], mean[random] = fixed_only - absorbed @ shrunk.mean, shrunk.mean
+    precision[random] = shrunk.precision
+    total = len(fixed) + shrunk.edf.sum()
+    return Reference(
+        modes,
+        reduction,
+        reduced,
+        precision,
+        mean,
+        shrunk.edf + [component.free.shape[1] for component in components],
+        shrunk.distinct_share,
+        total,
+        scale or reduced.rss(mean) / max(sums.nobs - total, 1.0),
+    )
 
 
 def _shrink(
-    sums: Sums, variances: list[FloatArray], scale: float | None, rounding: float
+    sums: Sums, variances: list[FloatArray], scale: float | None, least_rss: float
 ) -> _Shrunk:
     """Update one component's size at a time, with the others integrated out.
 
@@ -118,12 +171,14 @@ def _shrink(
     eigenbasis, the residual is rss - Σ size z_k² / (1 + size λ_k), and -2 log marginal
     likelihood is that over σ² (or n times its logarithm) plus Σ log(1 + size λ_k).
     """
+    if not variances:
+        return _Shrunk(*np.empty((4, 0)))
     ends = np.cumsum([0] + [len(v) for v in variances])
     terms = [slice(a, b) for a, b in pairwise(ends)]
     # Start with about four modes of each component half shrunk or less.
     precision = np.concatenate([v[min(3, len(v) - 1)] / v for v in variances])
     covariance = symmetric_inverse(sums.gram + np.diag(precision))
-    edf = np.zeros(len(terms))
+    edf, used = np.zeros(len(terms)), [np.empty((0, 0))] * len(terms)
     # The strongest first, so that the result does not depend on the formula's order.
     order = np.argsort([-sums.cross[at] @ sums.cross[at] for at in terms])
     for _ in range(_MAX_SWEEPS):
@@ -142,7 +197,9 @@ def _shrink(
             )
             sizes = np.exp(log_sizes)
             shrunk = 1 / (1 + sizes[:, None] * strength)
-            left = np.maximum(rss - sizes * (shrunk @ (score @ vectors) ** 2), rounding)
+            left = np.maximum(
+                rss - sizes * (shrunk @ (score @ vectors) ** 2), least_rss
+            )
             misfit = sums.nobs * np.log(left) if scale is None else left / scale
             criterion = misfit - np.log(shrunk).sum(1)
             # The posterior mean of the edf is steadier than the likelihood's peak.
@@ -155,6 +212,11 @@ def _shrink(
             updated = (vectors * (size / (1 + size * strength))) @ vectors.T
             link = covariance[:, at] @ own
             covariance += link @ (updated - covariance[at, at]) @ link.T
+            count = max(2, np.count_nonzero(precision[at] < 1))
+            used[position] = information[:count, :count]
         if np.abs(edf - previous).max() < 0.1:
             break
-    return _Shrunk(np.linalg.solve(sums.gram + np.diag(precision), sums.cross), edf)
+    mean = np.linalg.solve(sums.gram + np.diag(precision), sums.cross)
+    return _Shrunk(
+        precision, mean, edf, np.array([np.linalg.eigvalsh(i)[0] for i in used])
+    )

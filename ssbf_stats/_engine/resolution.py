@@ -6,9 +6,10 @@ from functools import partial
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
-from ssbf_stats._terms.kinds import build_smooths, kind_of, sketch_covariates
-from ssbf_stats._terms.labels import component_names
+from ssbf_stats._terms.kinds import build_smooths, kind_of, survey_smooths
+from ssbf_stats._terms.labels import ComponentName, component_names
 from ssbf_stats._terms.smooth import Resolution
+from ssbf_stats._typing import FloatArray
 
 # A square matrix of this size takes 0.8 GB, and its inverse about a minute.
 MAX_COLUMNS = 10_000
@@ -25,12 +26,12 @@ class GridPlan:
         self._copies = Counter(name.term for name in component_names(design))
         self._kinds = [kind_of(design, k) for k in range(len(self._copies))]
         self._sizes = [
-            grid_size or kind.first_size(design.nobs, self._copies.total())
+            grid_size or kind.first_size(design.frequency_total, self._copies.total())
             for kind in self._kinds
         ]
         self._check_size()
-        self._sketches = (
-            source.reduce(partial(sketch_covariates, design)) if self._kinds else ()
+        self._placements = (
+            source.reduce(partial(survey_smooths, design)) if self._kinds else ()
         )
 
     def _total(self, sizes: list[int]) -> int:
@@ -73,8 +74,13 @@ class GridPlan:
         design = self._design
         grids = [
             kind.place_nodes(
-                design, k, self._sketches[k], Resolution(size, self._fixed)
+                design, k, self._placements[k].sketches, Resolution(size, self._fixed)
             )
             for k, (kind, size) in enumerate(zip(self._kinds, self._sizes, strict=True))
         ]
         return Layout(design, build_smooths(design, grids))
+
+    def extremes(self, name: ComponentName) -> FloatArray | None:
+        """The least and greatest covariates among the rows of a level's component."""
+        extremes = self._placements[name.term].extremes
+        return None if extremes is None else extremes[name.level]

@@ -1,15 +1,16 @@
 """Local scoring: smooth backfitting of the working response, to convergence."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ssbf_stats._engine.bandwidths import select_smoothers
+from ssbf_stats._engine.dispersion import Noise, allowed_noise
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss
 from ssbf_stats._engine.options import Options
-from ssbf_stats._engine.passes import ScoringPass, scoring_pass
+from ssbf_stats._engine.passes import Pass, later_pass
+from ssbf_stats._engine.selection import Selection
 from ssbf_stats._engine.solver import System
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._input.sources import Source
@@ -17,83 +18,100 @@ from ssbf_stats._terms.component import Component
 from ssbf_stats._terms.protocol import Smoother
 from ssbf_stats._typing import FloatArray
 
-# After so many steps bandwidths stay put, so that scoring can settle.
-_ADAPTIVE_STEPS = 8
+# After so many steps the smoothing stays put, so that scoring can settle.
+_ADAPTIVE_STEPS = 10
 _HALVINGS = 25
-_DRIFT = 0.02
-_PATIENCE = 15
+# So many steps in a row that left the loss's range show that the solution lies outside.
+_BLOCKED_STEPS = 6
+# A coefficient that still moves the linear predictor by this much, this many steps
+# after the fit has settled, is running off to infinity.
+_DRIFT, _PATIENCE = 0.02, 15
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The last working problem. `drifting` lists columns that run off to infinity."""
+    """The last working problem and its smoothers.
+
+    Attributes
+    ----------
+    origin : (P,)
+        What was taken out of the response before summing.
+    noise : float or None
+        The scale that the smoothing allowed for, if not the residuals' own.
+    last_valid : (P,) or None
+        The coefficients at which `sums` were taken, if scoring was needed.
+    drifting : list of int
+        Columns that run off to infinity.
+    blocked : bool
+        Whether scoring stopped at the edge of the loss's range.
+    """
 
     sums: Sums
-    components: list[Component]
     smoothers: Sequence[Smoother]
+    origin: FloatArray
+    noise: float | None = None
+    last_valid: FloatArray | None = None
     iterations: int = 0
     converged: bool = True
-    drifting: Sequence[int] = ()
+    drifting: list[int] = field(default_factory=list)
+    blocked: bool = False
 
 
-def system_of(layout: Layout, sums: Sums, components, smoothers) -> System:
-    operators = [
-        s.operators(sums.own(c.columns))
-        for s, c in zip(smoothers, components, strict=True)
-    ]
-    return System(sums.gram, components, operators, layout.constant)
+@dataclass(frozen=True)
+class Problem:
+    """A model on its grids, with its rows."""
+
+    layout: Layout
+    source: Source
+    loss: Loss
+    components: list[Component]
+    options: Options
+
+    def system(self, sums: Sums, smoothers: Sequence[Smoother]) -> System:
+        """The backfitting equations for these sums."""
+        pairs = zip(smoothers, self.components, strict=True)
+        operators = [own.operators(sums.own(c.columns)) for own, c in pairs]
+        return System(sums.gram, self.components, operators, self.layout.constant)
+
+    def at(self, coef: FloatArray) -> Pass:
+        """A pass over the rows at these coefficients."""
+        return later_pass(self.layout, self.source, self.loss, coef)
 
 
 def local_scoring(
-    layout: Layout,
-    source: Source,
-    loss: Loss,
-    sums: Sums,
-    plain: list[Component],
-    options: Options,
-    report: Callable[[str], None],
+    problem: Problem, first: Pass, report: Callable[[str], None]
 ) -> Solution:
-    scale = loss.fixed_scale
+    """Iterate from the `first` pass, choosing the smoothing anew in the early steps."""
+    layout, loss, components = problem.layout, problem.loss, problem.components
+    assert first.occupancy is not None
+    meaning = first.occupancy.meaning
+    unit = meaning.unit if meaning else None
     # In squared standard errors. Without curves, go as far as GLM software does.
-    tolerance = 1e-6 if plain else 1e-13
-    components, adapting, settled = plain, True, 0
-    sizes = _column_sizes(sums, plain)
+    tolerance = 1e-6 if components else 1e-13
+    sizes = _column_sizes(first.sums, components)
     coef = (
         float(loss.link(np.array([layout.design.response_mean]))[0]) * layout.constant
     )
-    deviance, damping, previous = np.inf, 1.0, np.zeros(len(coef))
-    for iteration in range(1, options.maxiter + 1):
+    current, deviance, previous = first, np.inf, np.zeros(len(coef))
+    adapting, damping, settled, blocked = True, 1.0, 0, 0
+    for iteration in range(1, problem.options.maxiter + 1):
+        sums = current.sums
         if adapting:
-            dispersion = None
-            if scale is not None:
-                components = _informed(plain, sums)
-                dispersion = loss.dispersion(sums.rss(coef), deviance, sums.nobs)
-            smoothers = select_smoothers(
-                sums, components, options.requests, options.estimator, dispersion
+            noise = _noise(problem, current, coef, unit) if meaning else None
+            selection = Selection(
+                sums, components, problem.options, *(noise or (None,))
             )
-        elif scale is not None:
-            informed = _informed(components, sums)
-            wider = [
-                replace(s, curve=c) for s, c in zip(smoothers, informed, strict=True)
-            ]
-            if any(
-                (a.windows > 1.25 * b.windows).any()
-                for a, b in zip(wider, smoothers, strict=True)
-            ):
-                components, smoothers = informed, wider
-        step = (
-            system_of(layout, sums, components, smoothers).coefficients(sums.cross)
-            - coef
-        )
-        size = float(step @ sums.gram @ step) / (
-            scale or sums.rss(coef + step) / sums.nobs
-        )
+            smoothers = selection.smoothers()
+        step = problem.system(sums, smoothers).coefficients(sums.cross) - coef
+        scale = unit or sums.rss(coef + step) / sums.nobs
+        size = float(step @ sums.gram @ step) / scale
         # Rows with next to no information can still move when the rest has settled.
         # In a thin tail that dies away; under separation it never does.
-        moving = (scale is not None) & (np.abs(step) * sizes > _DRIFT)
+        moving = loss.has_counts & (np.abs(step) * sizes > _DRIFT)
         settled += iteration > 1 and size < tolerance
         converged = bool(settled) and not moving.any()
-        if converged or settled > _PATIENCE:
+        last = iteration == problem.options.maxiter and iteration > 1
+        if converged or last or settled > _PATIENCE or blocked >= _BLOCKED_STEPS:
             break
         if (
             not adapting
@@ -104,51 +122,73 @@ def local_scoring(
             adapting and iteration < _ADAPTIVE_STEPS and (size > 0.1 or iteration == 1)
         )
         previous = step
-        coef, reached = _advance(layout, source, loss, coef, damping * step, deviance)
-        sums, deviance = reached.sums, reached.deviance
+        if not (advanced := _advance(problem, coef, damping * step, deviance)):
+            if iteration == 1:
+                raise ValueError(loss.range_advice)
+            blocked = _BLOCKED_STEPS
+            break
+        coef, current, deviance = (
+            advanced.coef,
+            advanced.reached,
+            advanced.reached.deviance,
+        )
+        blocked = blocked + 1 if advanced.left_range else 0
         report(f"scoring step {iteration}: deviance {deviance:.8g}")
-    drifting = np.flatnonzero(moving & (size < 1e-3)).tolist()
-    return Solution(sums, components, smoothers, iteration, converged, drifting)
+    return Solution(
+        sums,
+        smoothers,
+        np.zeros(len(coef)),
+        noise.scale if noise else None,
+        coef,
+        iteration,
+        converged,
+        np.flatnonzero(moving & (size < 1e-3)).tolist(),
+        blocked >= _BLOCKED_STEPS and not converged,
+    )
+
+
+def _noise(
+    problem: Problem, current: Pass, coef: FloatArray, unit: float | None
+) -> Noise:
+    sums = current.sums
+    if not any(isinstance(request, str) for request in problem.options.requests):
+        return Noise(unit or current.residuals.dispersion)
+    if current.occupancy is not None:
+        # The starting means follow the responses, so begin on the smooth side.
+        return Noise(max(unit or 0.0, sums.rss(coef) / sums.nobs))
+    return allowed_noise(sums, problem.components, unit, current.residuals)
 
 
 def _column_sizes(sums: Sums, components: list[Component]) -> FloatArray:
     """Roughly how far a unit of each coefficient moves the linear predictor."""
-    squares = np.diag(sums.gram).copy()
+    squares = np.diag(sums.gram)
     sizes = np.sqrt(squares / squares[0])
-    for c in components:
-        sizes[c.columns] = np.sqrt(sums.own(c.columns).sum() / squares[0]) * (
-            c.counts > 0.5
+    for component in components:
+        total = sums.own(component.columns).sum()
+        sizes[component.columns] = np.sqrt(total / squares[0]) * (
+            component.counts > 0.5
         )
     return sizes
 
 
-def _informed(components: list[Component], sums: Sums) -> list[Component]:
-    """A window of zeros alone would send the curve to minus infinity: widen it."""
-    return [
-        c.with_information(sums.own(c.columns).sum(1)) if c.has_response_units else c
-        for c in components
-    ]
+@dataclass(frozen=True)
+class _Step:
+    coef: FloatArray
+    reached: Pass
+    left_range: bool
 
 
 def _advance(
-    layout: Layout,
-    source: Source,
-    loss: Loss,
-    coef: FloatArray,
-    step: FloatArray,
-    deviance: float,
-) -> tuple[FloatArray, ScoringPass]:
-    """Take the step, halving it while it overshoots or leaves the family's range."""
+    problem: Problem, coef: FloatArray, step: FloatArray, deviance: float
+) -> _Step | None:
+    """Take the step, halving it while it overshoots or leaves the loss's range."""
+    left_range = False
     for halvings in range(_HALVINGS):
         trial = coef + step / 2**halvings
-        at = scoring_pass(layout, source, loss, trial)
+        reached = problem.at(trial)
+        if not np.isfinite(reached.deviance):
+            left_range = True
         # A smoother does not minimise the deviance, so a small rise is no fault.
-        if np.isfinite(at.deviance) and (
-            at.deviance <= 1.2 * deviance + 1e-8 or halvings > 5
-        ):
-            return trial, at
-    named = dict(loss.description)
-    raise ValueError(
-        f"The {named['Link']} link gives means outside the range of the "
-        f"{named['Family']} family. Use a link that cannot, such as Log or Logit."
-    )
+        elif reached.deviance <= 1.2 * deviance + 1e-8 or halvings > 5:
+            return _Step(trial, reached, left_range)
+    return None

@@ -7,12 +7,16 @@ from ssbf_stats._typing import FloatArray
 
 @dataclass(frozen=True)
 class Sums:
-    """Z'WZ (P, P), Z'Wy (P,) and y'Wy, with Z = [parametric columns | all hats]."""
+    """Z'WZ (P, P), Z'Wy (P,) and y'Wy, with Z = [parametric columns | all hats].
+
+    `floor` is the rounding error that y had before any trend was taken out of it.
+    """
 
     gram: FloatArray
     cross: FloatArray
     square: float
     nobs: float
+    floor: float = 0.0
 
     def rss(self, coef: FloatArray) -> float:
         """Weighted residual sum of squares, kept above the sums' rounding error."""
@@ -30,4 +34,9 @@ class Sums:
     @property
     def rounding(self) -> float:
         """The residual sum of squares below which it is rounding error."""
-        return max(1e-15 * self.square, 1e-200)
+        return max(1e-15 * self.square, self.floor, 1e-200)
+
+    @property
+    def resolution(self) -> float:
+        """The least sum of squares that the choice of smoothing takes for real."""
+        return 1e3 * self.rounding

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ssbf_stats._engine.design_matrix import DesignMatrix, membership
 from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._engine.losses.base import counted
 from ssbf_stats._input.sources import MemorySource, Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray, KeyArray
@@ -80,7 +81,12 @@ def cluster_meat(
                 "The cluster groups have a single value: clustering needs at least two."
             )
         if df_resid is not None:
-            part *= count / (count - 1) * (fitted.layout.design.nobs - 1) / df_resid
+            part *= (
+                count
+                / (count - 1)
+                * (fitted.layout.design.frequency_total - 1)
+                / df_resid
+            )
         meat = meat + (part if len(columns) == 1 else -part)
         counts.append(count)
     return ClusterMeat(meat, min(counts))
@@ -100,7 +106,9 @@ def _scores_in_order(
     order = np.argsort(keys)
     for part in fitted.chunks(table, order):
         yield _ClusterScores.of(
-            keys[order[part.chunk.at]], part.matrix, part.weights * part.residual
+            keys[order[part.chunk.at]],
+            part.matrix,
+            counted(part.chunk, part.weights * part.residual),
         )
 
 

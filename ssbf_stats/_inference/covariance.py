@@ -10,6 +10,7 @@ import pandas as pd
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._engine.gram import GramSum
+from ssbf_stats._engine.losses.base import counted
 from ssbf_stats._inference.clusters import cluster_meat
 from ssbf_stats._input.checks import check_choice, listing
 from ssbf_stats._input.sources import Source
@@ -105,7 +106,8 @@ def estimate_covariance(
             partial(_heteroskedastic, fitted, _LEVERAGE_POWER.get(kind, 0))
         )
         meat = meat * (nobs / fit.df_resid if kind == "HC1" else 1.0)
-    meat = fit.layout.to_model(meat)
+    # Rounding error counts as noise, or a perfect fit would find effects in it.
+    meat = fit.layout.to_model(meat) + fit.sums.rounding / nobs * fit.sums.gram
     if not fit.loss.is_quadratic and not fit.components:
         # statsmodels' GLM sandwich has the observed information as its bread.
         observed = source.reduce(partial(_observed_information, fitted))
@@ -122,12 +124,13 @@ def _heteroskedastic(fitted: FittedRows, power: int, table: Table) -> FloatArray
         squares = (part.weights * part.residual) ** 2
         if power:
             squares /= np.maximum(1 - fitted.leverage(part), least) ** power
-        gram.add(part.matrix, squares)
+        gram.add(part.matrix, counted(part.chunk, squares))
     return gram.total()
 
 
 def _observed_information(fitted: FittedRows, table: Table) -> FloatArray:
     gram = GramSum(len(fitted.coef))
     for part in fitted.chunks(table):
-        gram.add(part.matrix, fitted.loss.observed_weights(part.chunk, part.mean))
+        weights = fitted.loss.observed_weights(part.chunk, part.mean)
+        gram.add(part.matrix, counted(part.chunk, weights))
     return gram.total()

@@ -8,7 +8,7 @@ import numpy as np
 from ssbf_stats._engine.additive import Additive
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.fitted import FittedRows
-from ssbf_stats._engine.losses.base import Estimate
+from ssbf_stats._engine.losses.base import Estimate, counted
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
@@ -77,7 +77,7 @@ def _link_sums(
     totals = _LinkSums(np.zeros(width), np.zeros((len(raw_slopes), width)), 0.0)
     for part in fitted.chunks(table):
         link, matrix = fitted.loss.link_derivatives(part.mean), part.matrix
-        weights = part.chunk.weights
+        weights = counted(part.chunk, part.chunk.weights)
         bending = [
             matrix.transpose_dot(weights * link.second * matrix.dot(coef))
             for coef in raw_slopes

@@ -14,7 +14,8 @@ def norming_shifts(fit: Fit, norm: str) -> FloatArray:
     for shift, component, smoother in zip(
         shifts, fit.components, fit.smoothers, strict=True
     ):
-        if norm == "++" or not component.shares_intercept:
+        # The other normings weight by a kernel density, so they need a kernel.
+        if norm == "++" or smoother.windows is None or not component.shares_intercept:
             continue
         weights = norming_weights(
             component.grids[0],

@@ -7,20 +7,24 @@ p-value is referred to its own null distribution.
 """
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, special
 
 from ssbf_stats._engine.algebra import independent_columns
 from ssbf_stats._inference.bands import gaussian_draws
 from ssbf_stats._inference.moments import Inference
-from ssbf_stats._inference.regression import ModeRegression, nuisance_modes
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._inference.regression import Adjusted, ModeRegression
+from ssbf_stats._typing import FloatArray, IndexArray
 
-# With fewer rows for each mode, the scores of skewed errors are far from normal.
-_ROWS_PER_MODE = 12
-_MIN_MODES, _MAX_MODES = 4, 64
+# If other terms' modes leave less of a component's smoothest ones, they are too
+# flexible to be adjusted for freely, and their priors are used, as the fit used them.
+_ENTANGLED = 0.2
+# The excess kurtosis of a Poisson count is one over its mean.
+_MAX_KURTOSIS = 1.0
 # A mode of which other terms leave a smaller share is absorbed by them.
 _ABSORBED = 1e-7
 # Below this the draws are too few, and the multiplicity found there is carried on.
@@ -50,37 +54,73 @@ class _FDistributions(NamedTuple):
 
 def smooth_tests(inference: Inference) -> list[SmoothTests]:
     """Test the scores of each component's modes, adjusted and made orthonormal."""
-    fit, covariance = inference.fit, inference.covariance
+    fit = inference.fit
     if not fit.components:
         return []
-    offered = [
-        int(np.clip(c.counts.sum() / _ROWS_PER_MODE, _MIN_MODES, _MAX_MODES))
-        for c in fit.components
-    ]
-    regression = ModeRegression(fit, offered, nuisance_modes(fit))
-    meat = (
-        fit.scale * regression.gram
-        if covariance.meat is None
-        else regression.reduction.gram(covariance.meat)
-    )
-    outcomes = []
-    for position, component in enumerate(fit.components):
-        adjusted = regression.adjusted(position)
-        rank = independent_columns(adjusted @ regression.gram @ adjusted.T, _ABSORBED)
-        modes = adjusted[rank.kept]
+    plain, with_priors, outcomes = _Scorer(inference, inference.regression), None, []
+    has_priors = [not smoother.has_kernel for smoother in fit.smoothers]
+    for position in range(len(fit.components)):
+        scorer, adjusted = plain, plain.regression.adjusted(position)
+        if (
+            sum(has_priors) > has_priors[position]
+            and np.linalg.eigvalsh(adjusted.gram[:2, :2])[0] < _ENTANGLED
+        ):
+            scorer = with_priors = with_priors or _Scorer(
+                inference, ModeRegression(fit, priors=True)
+            )
+            adjusted = scorer.regression.adjusted(position)
+        outcomes.append(scorer.tests(position, adjusted))
+    return outcomes
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    inference: Inference
+    regression: ModeRegression
+
+    @cached_property
+    def _meat(self) -> FloatArray | None:
+        """The robust covariance of the regression's sums, with what the priors add."""
+        if (meat := self.inference.covariance.meat) is None:
+            return None
+        prior = self.inference.fit.scale * np.diag(self.regression.precision)
+        return self.regression.reduction.gram(meat) + prior
+
+    def _near_normal(self, position: int, count: int) -> IndexArray:
+        """Leave out modes that rest on so few expected events that one event decides them."""
+        fit, component = self.inference.fit, self.inference.fit.components[position]
+        if not fit.loss.has_counts or self._meat is not None:
+            return np.arange(count)
+        basis = self.regression.reduction.bases[position][:, :count]
+        information = np.abs(fit.sums.own(component.columns).sum(1))
+        normal = fit.scale * information @ basis**4 < _MAX_KURTOSIS
+        normal[: component.free.shape[1] + 1] = True
+        return np.flatnonzero(normal)
+
+    def tests(self, position: int, adjusted: Adjusted) -> SmoothTests:
+        inference, regression, fit = self.inference, self.regression, self.inference.fit
+        component = fit.components[position]
+        usable = self._near_normal(position, len(adjusted.gram))
+        rank = independent_columns(adjusted.gram[np.ix_(usable, usable)], _ABSORBED)
+        kept = usable[rank.kept]
+        modes = adjusted.functions[kept]
         if len(modes):
             modes = linalg.solve_triangular(rank.factor, modes, lower=True)
-        scores, variance = modes @ regression.cross, modes @ meat @ modes.T
-        curved = np.flatnonzero(rank.kept >= component.free.shape[1])
-        outcomes.append(
-            SmoothTests(
-                _ladder_test(inference, scores, variance),
-                _ladder_test(
-                    inference, scores[curved], variance[np.ix_(curved, curved)]
-                ),
-            )
+        scores = whole = modes @ regression.cross
+        if fit.loss.is_quadratic and (origin := fit.origin[component.columns]).any():
+            # The component's share of a trend that was taken out of the sums.
+            trend = fit.sums.gram[:, component.columns] @ origin
+            whole = scores + modes @ regression.reduction.project(trend)
+        variance = (
+            fit.scale * np.eye(len(modes))
+            if self._meat is None
+            else modes @ self._meat @ modes.T
         )
-    return outcomes
+        curved = np.flatnonzero(kept >= component.free.shape[1])
+        return SmoothTests(
+            _ladder_test(inference, whole, variance),
+            _ladder_test(inference, scores[curved], variance[np.ix_(curved, curved)]),
+        )
 
 
 def _ladder_test(
@@ -89,27 +129,52 @@ def _ladder_test(
     """Rung k has the statistic Σ z² / Σ var(z) over the first k `scores` z."""
     if not len(scores):
         return Outcome(np.nan, 0.0, np.nan)
-    rungs = np.unique(np.minimum(2 ** np.arange(7), len(scores))) - 1
+    rungs = _rungs(len(scores))
     trace = np.maximum(np.diag(variance).cumsum()[rungs], 1e-300)
     spread = np.diag(((variance / trace[-1]) ** 2).cumsum(0).cumsum(1))[rungs]
     # Satterthwaite: a sum of squares with unequal variances as a scaled chi-square.
     df = np.maximum((trace / trace[-1]) ** 2 / np.maximum(spread, 1e-300), 1.0)
     statistic = (scores**2).cumsum()[rungs] / trace
     null = _null_distributions(inference, df, rungs + 1.0)
-    # Most effects are smooth, so the low rungs get the larger shares of alpha.
-    shares = (rungs + 1.0) ** -0.5
-    weighted = special.fdtrc(null.numerator, null.denominator, statistic) / shares
+    weighted = special.fdtrc(null.numerator, null.denominator, statistic) / _shares(
+        rungs
+    )
     best = int(np.lexsort((-statistic, weighted))[0])
 
     tail = max(weighted[best], _SIMULATED_TAIL)
-    included = (np.arange(len(scores)) <= rungs[:, None]).astype(np.float32)
-    draws = included @ gaussian_draws(variance / trace[-1]) ** 2
+    independent = inference.covariance.meat is None
+    draws = (
+        _independent_draws(len(scores))
+        if independent
+        else _null_draws(variance / trace[-1])
+    )
     rejected = np.zeros(draws.shape[1], bool)
-    for rung, share in zip(draws, shares, strict=True):
+    for rung, share in zip(draws, _shares(rungs), strict=True):
         rank = int((1 - tail * share) * len(rung))
         rejected |= rung >= np.partition(rung, rank)[rank]
     pvalue = min(weighted[best] * rejected.mean() / tail, 1.0)
     return Outcome(float(statistic[best]), float(rungs[best] + 1), float(pvalue))
+
+
+def _rungs(modes: int) -> IndexArray:
+    """The position of the last mode of each rung."""
+    return np.unique(np.minimum(2 ** np.arange(7), modes)) - 1
+
+
+def _shares(rungs: IndexArray) -> FloatArray:
+    """Most effects are smooth, so the low rungs get the larger shares of alpha."""
+    return np.asarray((rungs + 1.0) ** -0.5)
+
+
+def _null_draws(variance: FloatArray) -> NDArray[np.float32]:
+    """Each rung's sum of squares for scores of this covariance, (rungs, draws)."""
+    included = np.arange(len(variance)) <= _rungs(len(variance))[:, None]
+    return np.asarray(included.astype(np.float32) @ gaussian_draws(variance) ** 2)
+
+
+@lru_cache(maxsize=16)
+def _independent_draws(modes: int) -> NDArray[np.float32]:
+    return _null_draws(np.eye(modes))
 
 
 def _null_distributions(

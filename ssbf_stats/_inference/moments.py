@@ -14,6 +14,7 @@ from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.solver import System
 from ssbf_stats._inference.covariance import Covariance
 from ssbf_stats._inference.functionals import norming_shifts
+from ssbf_stats._inference.regression import ModeRegression
 from ssbf_stats._terms.protocol import Operators
 from ssbf_stats._typing import FloatArray
 
@@ -75,6 +76,11 @@ class Inference:
         """The pilot's coefficients, less the fit's origin."""
         return self.pilot.coefficients(self.fit.sums.cross)
 
+    @cached_property
+    def regression(self) -> ModeRegression:
+        """What the tests of smooth terms and concurvity share."""
+        return ModeRegression(self.fit)
+
     def sandwich(self, maps: FloatArray) -> FloatArray:
         """The covariance of ``maps @ r``."""
         meat = self.covariance.meat
@@ -82,28 +88,48 @@ class Inference:
             return self.fit.scale * (maps @ self.fit.sums.gram @ maps.T)
         return maps @ meat @ maps.T
 
+    @cached_property
+    def has_kernel(self) -> bool:
+        """Whether any bias is estimated, rather than allowed for by a prior."""
+        return any(smoother.has_kernel for smoother in self.fit.smoothers)
+
     def moments(self, functionals: FloatArray | None, corrected: bool) -> Moments:
-        """For `functionals` (k, P) applied to the coefficients; None is the identity."""
+        """For `functionals` F (k, P) applied to the coefficients; None is the identity.
+
+        The estimator's error is F T Z'Wε + F (T Q - I) θ. A kernel's part of the second
+        term is estimated from the pilot if `corrected`. A penalty's part is random under
+        its prior, and adds to the covariance.
+        """
         fit = self.fit
         maps = fit.map if functionals is None else functionals @ fit.map
         origin = fit.origin if functionals is None else functionals @ fit.origin
-        if corrected and fit.components:
-            maps = maps - self._bias_maps(functionals, maps)
+        corrected &= self.has_kernel
+        penalised = [
+            (component.columns, smoother.penalised)
+            for component, smoother in zip(fit.components, fit.smoothers, strict=True)
+            if smoother.penalised is not None
+        ]
+        prior: FloatArray | float = 0.0
+        if corrected or penalised:
+            error = maps @ fit.sums.gram
+            error -= np.eye(len(error)) if functionals is None else functionals
+            factors = [np.empty((len(error), 0))]
+            for at, part in penalised:
+                # What an error in one component's own smoother does to the functionals.
+                effect = maps[:, at] @ fit.sums.own(at) - error[:, at]
+                factors.append(effect @ part.error)
+                error[:, at] -= (
+                    error[:, at] if part.bias is None else effect @ part.bias
+                )
+            factor = np.hstack(factors)
+            prior = factor @ factor.T
+        if corrected:
+            # To first order this is h²(C_K2 m''/2 + Delta), for every kind of term.
+            maps = maps - self.pilot.left_product(error)
+        covariance = self.sandwich(maps) + prior
         return Moments(
-            maps @ fit.sums.cross + origin, self.sandwich(maps), self._inverse_df(maps)
+            maps @ fit.sums.cross + origin, covariance, self._inverse_df(maps)
         )
-
-    def _bias_maps(
-        self, functionals: FloatArray | None, maps: FloatArray
-    ) -> FloatArray:
-        """F (T Q - I) T_pilot: the estimator's error if the pilot fit were the truth.
-
-        To first order that is h²(C_K2 m''/2 + Delta), but it also holds where a window
-        was widened, and for every method and kind of term.
-        """
-        error = maps @ self.fit.sums.gram
-        error -= np.eye(len(error)) if functionals is None else functionals
-        return self.pilot.left_product(error)
 
     def _inverse_df(self, maps: FloatArray) -> FloatArray:
         """Σ v_k² / n_k over (Σ v_k)², where node k has n_k rows and adds the variance v_k."""

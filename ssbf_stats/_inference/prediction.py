@@ -145,7 +145,7 @@ class ErrorPredictor:
         """With intervals around the corrected coefficients if `bias_correct`."""
         fit, layout = inference.fit, inference.fit.layout
         moments = [inference.plain]
-        if bias_correct and fit.components:
+        if bias_correct and inference.has_kernel:
             moments.append(inference.corrected)
         noise = np.zeros(len(fit.coef))
         by_column = moments[-1].inverse_df * np.diag(moments[-1].covariance) ** 2

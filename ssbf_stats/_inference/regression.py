@@ -1,62 +1,133 @@
 """The model as an ordinary regression on smooth modes, for tests and concurvity."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
 from ssbf_stats._engine.fit import Fit
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, IndexArray
 
 # Keeps the modes of curves that imitate each other exactly from being singular.
 _RIDGE = 1e-9
+# With variances inflated beyond this, removing a block from an inverse loses its digits.
+_MAX_INFLATION = 1e5
+# With fewer rows for each mode, the scores of skewed errors are far from normal.
+_ROWS_PER_MODE = 12
+_MIN_MODES, _MAX_MODES = 4, 64
+
+
+class Adjusted(NamedTuple):
+    """A component's k basis functions, less what the other terms explain.
+
+    `functions` (k, R) are their coefficients, and `gram` (k, k) their inner products.
+    """
+
+    functions: FloatArray
+    gram: FloatArray
 
 
 class ModeRegression:
-    """Component j has `offered[j]` modes of its own, and `nuisance[j]` when adjusted for.
+    """Each component has its null space and leading modes, of unit length over the data.
 
-    `gram` (R, R) and `cross` (R,) are the sums in that basis, whose functions have
-    unit length over the data.
+    Fewer of them count when it is adjusted for than when it is tested. With `priors`,
+    a penalised component is adjusted for as the random function that it was fitted as.
+
+    Attributes
+    ----------
+    gram, cross : (R, R), (R,)
+        The sums in that basis; `gram` includes the `precision` (R,) of any priors.
     """
 
-    def __init__(self, fit: Fit, offered: list[int], nuisance: list[int]) -> None:
-        self._parametric = start = fit.layout.starts[0]
-        bases, self._own, self._adjusting = [], [], [np.arange(start)]
-        for component, most, usual in zip(
-            fit.components, offered, nuisance, strict=True
+    def __init__(self, fit: Fit, priors: bool = False) -> None:
+        self._fit, start = fit, fit.layout.starts[0]
+        bases, precision = [], [np.zeros(start)]
+        self._own: list[IndexArray] = []
+        self._nuisance: list[IndexArray] = []
+        for component, smoother, usual in zip(
+            fit.components, fit.smoothers, _nuisance_modes(fit), strict=True
         ):
             gram, free = fit.sums.own(component.columns), component.free
-            modes = component.modes(gram).basis[:, : max(most, usual)]
-            bases.append(
-                np.hstack([free / np.sqrt(np.diag(free.T @ gram @ free)), modes])
+            most = int(
+                np.clip(component.counts.sum() / _ROWS_PER_MODE, _MIN_MODES, _MAX_MODES)
             )
-            columns = start + np.arange(bases[-1].shape[1])
+            modes = component.modes(gram).basis[:, : max(most, usual)]
+            basis = np.hstack([free / np.sqrt(np.diag(free.T @ gram @ free)), modes])
+            columns = start + np.arange(basis.shape[1])
+            precision.append(np.zeros(len(columns)))
+            nuisance = columns[: free.shape[1] + usual]
+            if priors and smoother.penalised and not smoother.has_kernel:
+                random = columns[-1] + 1 + np.arange(len(smoother.penalised.precision))
+                nuisance = np.append(columns[: free.shape[1]], random)
+                basis = np.hstack([basis, smoother.penalised.basis])
+                precision.append(smoother.penalised.precision)
+            bases.append(basis)
             self._own.append(columns[: free.shape[1] + most])
-            self._adjusting.append(columns[: free.shape[1] + usual])
-            start += len(columns)
-        self.reduction = Reduction(self._parametric, bases)
+            self._nuisance.append(nuisance)
+            start += basis.shape[1]
+        self.reduction = Reduction(fit.layout.starts[0], bases)
+        self.precision = np.concatenate(precision)
         self.gram = self.reduction.gram(fit.sums.gram)
+        self.gram[np.diag_indices(start)] += self.precision
         self.cross = self.reduction.project(fit.sums.cross)
-
-    def adjusted(self, position: int) -> FloatArray:
-        """The component's basis functions less what other terms explain, (own, R)."""
-        own = self._own[position]
-        others = np.concatenate(
-            [c for k, c in enumerate(self._adjusting) if k != position + 1]
+        self._adjusting = np.concatenate(
+            [np.arange(fit.layout.starts[0]), *self._nuisance]
         )
-        gram = self.gram[np.ix_(others, others)]
-        gram[np.diag_indices(len(gram))] *= 1 + _RIDGE * (others >= self._parametric)
+
+    def _inverse(self, columns: IndexArray) -> FloatArray:
+        gram = self.gram[np.ix_(columns, columns)]
+        gram[np.diag_indices(len(gram))] *= 1 + _RIDGE * (
+            columns >= self.reduction.parametric
+        )
+        return symmetric_inverse(gram)
+
+    @cached_property
+    def _joint_inverse(self) -> FloatArray | None:
+        """Of all adjusting columns, unless it is too ill-conditioned to be reused."""
+        inverse = self._inverse(self._adjusting)
+        inflation = inverse.diagonal() * self.gram.diagonal()[self._adjusting]
+        return inverse if inflation.max() < _MAX_INFLATION else None
+
+    def adjusted(self, position: int, tested: bool = True) -> Adjusted:
+        """Of the modes that are `tested`, or else of those that are adjusted for."""
+        own = self._own[position] if tested else self._nuisance[position]
+        mine = np.isin(self._adjusting, self._nuisance[position])
+        coupling = self.gram[np.ix_(own, self._adjusting)] * ~mine
+        if (inverse := self._joint_inverse) is None:
+            explained = np.zeros_like(coupling)
+            explained[:, ~mine] = coupling[:, ~mine] @ self._inverse(
+                self._adjusting[~mine]
+            )
+        else:
+            # The inverse without a block, from the inverse with it.
+            explained = coupling @ inverse
+            explained -= explained[:, mine] @ np.linalg.solve(
+                inverse[np.ix_(mine, mine)], inverse[mine]
+            )
         functions = np.zeros((len(own), len(self.gram)))
-        functions[:, own] = np.eye(len(own))
-        functions[:, others] = -self.gram[np.ix_(own, others)] @ symmetric_inverse(gram)
-        return functions
+        functions[:, self._adjusting] = -explained * ~mine
+        functions[:, own] += np.eye(len(own))
+        return Adjusted(functions, self.gram[np.ix_(own, own)] - explained @ coupling.T)
 
-
-def nuisance_modes(fit: Fit) -> list[int]:
-    """Enough modes that no component leaves a bias behind, in at most half the df."""
-    wanted = np.maximum(1.5 * fit.edf, 0) + 3
-    room = (fit.sums.nobs - fit.layout.starts[0]) / 2 - len(fit.components)
-    return list(map(int, np.floor(wanted * np.clip(room / wanted.sum(), 0, 1))))
+    def concurvity(self, position: int) -> "Concurvity":
+        """1 - f'Af / f'Gf, with A the component's Gram block once adjusted."""
+        fit, left = self._fit, self.adjusted(position, tested=False).gram
+        component = fit.components[position]
+        basis, gram = (
+            self.reduction.bases[position][:, : len(left)],
+            fit.sums.own(component.columns),
+        )
+        if not len(left):
+            return Concurvity(0.0, 0.0)
+        if component.centred:
+            # The constant that a main effect carries is no concurvity.
+            basis = basis - gram.sum(0) @ basis / gram.sum()
+        whole = basis.T @ gram @ basis
+        shape = np.linalg.solve(whole, basis.T @ gram @ fit.coef[component.columns])
+        observed = shape @ left @ shape / max(shape @ whole @ shape, 1e-300)
+        worst = np.linalg.eigvals(np.linalg.solve(whole, left)).real.min()
+        return Concurvity(*np.clip([1 - observed, 1 - worst], 0.0, 1.0))
 
 
 class Concurvity(NamedTuple):
@@ -66,27 +137,8 @@ class Concurvity(NamedTuple):
     worst: float
 
 
-def concurvity(fit: Fit) -> list[Concurvity]:
-    """For each component, 1 - f'Af / f'Gf, with A its Gram block once adjusted."""
-    if not fit.components:
-        return []
-    modes = nuisance_modes(fit)
-    regression, found = ModeRegression(fit, modes, modes), []
-    for position, component in enumerate(fit.components):
-        adjusted, basis = (
-            regression.adjusted(position),
-            regression.reduction.bases[position],
-        )
-        left, gram = (
-            adjusted @ regression.gram @ adjusted.T,
-            fit.sums.own(component.columns),
-        )
-        if component.centred:
-            # The constant that a main effect carries is no concurvity.
-            basis = basis - gram.sum(0) @ basis / gram.sum()
-        whole = basis.T @ gram @ basis
-        shape = np.linalg.solve(whole, basis.T @ gram @ fit.coef[component.columns])
-        observed = shape @ left @ shape / max(shape @ whole @ shape, 1e-300)
-        worst = np.linalg.eigvals(np.linalg.solve(whole, left)).real.min()
-        found.append(Concurvity(*np.clip([1 - observed, 1 - worst], 0.0, 1.0)))
-    return found
+def _nuisance_modes(fit: Fit) -> list[int]:
+    """Enough modes that no component leaves a bias behind, in at most half the df."""
+    wanted = np.maximum(1.5 * fit.edf, 0) + 3
+    room = (fit.sums.nobs - fit.layout.starts[0]) / 2 - len(fit.components)
+    return list(map(int, np.floor(wanted * np.clip(room / wanted.sum(), 0, 1))))

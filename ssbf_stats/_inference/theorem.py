@@ -14,6 +14,7 @@ from ssbf_stats._terms.component import Component
 from ssbf_stats._terms.kernel_smoother import Estimator
 from ssbf_stats._terms.kinds import kind_of
 from ssbf_stats._terms.local_polynomial import local_curvature
+from ssbf_stats._terms.protocol import Windows
 from ssbf_stats._typing import FloatArray
 
 # Of the polynomial for the log density; more makes its curvature swing at the edges.
@@ -53,11 +54,17 @@ def require_theorem(design: Design, loss: Loss, estimator: Estimator) -> None:
         )
 
 
+def _windows(fit: Fit, position: int) -> Windows:
+    windows = fit.smoothers[position].windows
+    assert windows is not None, "the theorem is for kernels"
+    return windows
+
+
 def curvature(inference: Inference, position: int) -> FloatArray:
     """m'' at the nodes, in the covariate's units, from the pilot's partial residuals."""
     fit = inference.fit
     at, (grid,) = fit.components[position].columns, fit.components[position].grids
-    windows = fit.smoothers[position].windows.pilot
+    windows = _windows(fit, position).pilot
     second = local_curvature(grid, fit.sums.own(at), windows, fit.estimator.kernel)
     return second @ fit.sums.partial(at, inference.pilot_coef) / grid.span**2
 
@@ -70,7 +77,9 @@ def deltas(inference: Inference, position: int) -> dict[str, float]:
     """
     fit = inference.fit
     curve = fit.components[position]
-    values = inference.pilot_coef[curve.columns] / curve.grids[0].span ** 2
+    values = (inference.pilot_coef + fit.origin)[curve.columns] / curve.grids[
+        0
+    ].span ** 2
     score, score_slope = _log_density_slopes(curve)
     half = fit.estimator.kernel.second_moment / 2
     sample = -half * curve.share @ curvature(inference, position)
@@ -134,7 +143,7 @@ def boundary_constant(fit: Fit, position: int, unit: FloatArray) -> FloatArray:
 def asymptotic_se(fit: Fit, position: int, unit: FloatArray) -> FloatArray:
     """The root of σ² ∫K² / (n h p(x)), the variance of the stochastic term of (2.13)."""
     curve, kernel = fit.components[position], fit.estimator.kernel
-    (grid,), windows = curve.grids, fit.smoothers[position].windows.density
+    (grid,), windows = curve.grids, _windows(fit, position).density
     weights = kernel(grid.offsets / windows[:, None])
     density = weights @ curve.mass / (weights @ grid.quadrature)
     window = np.interp(unit, grid.nodes, windows)

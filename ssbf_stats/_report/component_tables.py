@@ -172,10 +172,12 @@ def _table(
             nodes, component.evaluation(inside, band.deriv), alpha
         )
     limits = (corrected if band.bias_correct else plain).limits(alpha)
+    # The band is around the corrected curve, but must not contradict the one reported.
+    limits = limits.holding(plain.value)
     estimate, centre = (Estimate(p.value, p.se) for p in (plain, corrected))
     if band.which == "mean":
         estimate, centre = map(fit.loss.estimate_on_mean, (estimate, centre))
-        limits = fit.loss.interval_on_mean(limits)
+        limits = fit.loss.interval_on_mean(limits, plain.value)
     return pd.DataFrame(
         {
             **component.point_columns(x),
@@ -223,12 +225,17 @@ def window_table(inference: Inference, position: int) -> pd.DataFrame:
         inference.fit.components[position],
         inference.fit.smoothers[position],
     )
+    if smoother.windows is None:
+        raise ValueError(
+            f"{curve.label} is a penalised spline, which has no windows: see edf for its smoothness."
+        )
     (covariate,) = curve.covariates
     return pd.DataFrame(
         {
             **curve.point_columns([covariate.values(covariate.grid.nodes)]),
             "half_width": covariate.grid.span * smoother.windows.fit,
-            "widened": smoother.windows.fit > smoother.bandwidth,
+            "widened": smoother.widened,
             "rows": curve.counts,
+            "penalised": smoother.share,
         }
-    )
+    ).sort_values("x", ignore_index=True)

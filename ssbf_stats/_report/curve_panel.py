@@ -26,7 +26,8 @@ def draw_curve(
     """Draw the curve and its band; `sample` has its rows. Returns the legend's items."""
     curve, band = inference.fit.components[position], contents.band
     (covariate,) = curve.covariates
-    points = curve.drawn_points()
+    # Between nodes the curve is a straight line, and its band would only scallop.
+    points = covariate.node_values(curve.observed_range[0])
     table = component_table(inference, position, covariate.axis.restore(points), band)
     x = plotted(covariate.axis, points)
     handles: list[Artist] = [

@@ -38,10 +38,11 @@ class Intervals:
         margin = critical_values(df, alpha) * centre_se
         # As Series, pandas shares these two columns instead of copying them.
         estimate = Estimate(errors["value"], errors["se"])
-        limits = Interval(centre - margin, centre + margin)
+        value = errors["value"].to_numpy()
+        limits = Interval(centre - margin, centre + margin).holding(value)
         if self.on_mean and self.loss.has_link:
             estimate = self.loss.estimate_on_mean(Estimate(*map(np.asarray, estimate)))
-            limits = self.loss.interval_on_mean(limits)
+            limits = self.loss.interval_on_mean(limits, value)
         columns = {
             "mean": estimate.value,
             "mean_se": estimate.se,
@@ -51,7 +52,8 @@ class Intervals:
         if self.loss.is_quadratic:
             spread = np.sqrt(centre_se**2 + self.noise(errors))
             margin = critical_values(self.df(np.zeros(1)), alpha) * spread
-            columns.update(obs_ci_lower=centre - margin, obs_ci_upper=centre + margin)
+            new = Interval(centre - margin, centre + margin).holding(value)
+            columns.update(obs_ci_lower=new.lower, obs_ci_upper=new.upper)
         return pd.DataFrame(columns, errors.index, copy=False)
 
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from ssbf_stats._inference.theorem import obstacle
 from ssbf_stats._report.markup import WIDTH, TextSummary, TextTable
+from ssbf_stats._report.notes import notes
 
 if TYPE_CHECKING:
     from ssbf_stats.results import AdditiveSSBFResults
 
-_HIGH_CONCURVITY = 0.8
-_FEW_CLUSTERS = 30
 _METHODS = {
     "simple": "simple SBF",
     "local_linear": "local linear SBF",
     "nadaraya_watson": "Nadaraya-Watson SBF",
+    "spline": "penalised spline",
 }
 
 
@@ -27,7 +27,7 @@ def summarise(
     tables = [_header(results, title), _parametric(results, alpha)]
     if len(results.edf):
         tables.append(_smooth(results))
-    notes = [
+    lines = [
         textwrap.fill(
             f"[{number}] {note}",
             WIDTH,
@@ -35,9 +35,9 @@ def summarise(
             break_on_hyphens=False,
             break_long_words=False,
         )
-        for number, note in enumerate(_notes(results), 1)
+        for number, note in enumerate(notes(results._inference), 1)
     ]
-    return TextSummary(tables, "\n".join(["Notes:", *notes]))
+    return TextSummary(tables, "\n".join(["Notes:", *lines]))
 
 
 def _number(value: float, decimals: int = 4) -> str:
@@ -52,14 +52,17 @@ def _pvalue(value: float) -> str:
 
 def _header(results: "AdditiveSSBFResults", title: str | None) -> TextTable:
     fit, design = results._fit, results._fit.design
-    left = [
-        ("Dep. Variable:", results.model.endog_names),
-        ("Method:", _METHODS[fit.estimator.method]),
+    kernel = [
         ("Kernel:", fit.estimator.kernel_name),
         ("Boundary:", fit.estimator.boundary),
         ("Norming:", results.norm),
+    ]
+    left = [
+        ("Dep. Variable:", results.model.endog_names),
+        ("Method:", _METHODS[fit.estimator.method]),
+        *(kernel if fit.estimator.method != "spline" else []),
         ("Covariance Type:", results.cov_type),
-        ("No. Observations:", str(design.nobs)),
+        ("No. Observations:", f"{results.nobs:.10g}"),
         ("Dropped (missing):", str(design.missing)),
     ]
     if design.weightless:
@@ -124,61 +127,26 @@ def _parametric(results: "AdditiveSSBFResults", alpha: float) -> TextTable:
     return TextTable(rows, headers)
 
 
-def _obstacle(results: "AdditiveSSBFResults") -> str | None:
-    fit = results._fit
-    return obstacle(fit.design, fit.loss, fit.estimator)
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share == 0 or share >= 0.005 else "<1%"
 
 
 def _smooth(results: "AdditiveSSBFResults") -> TextTable:
-    tests = results.smooth_tests()
-    columns = {
-        "": list(tests.index),
-        "bandwidth": [f"{value:.4g}" for value in results.bandwidths],
-        "widened": [
-            f"{share:.0%}" if share == 0 or share >= 0.005 else "<1%"
-            for share in results.widened
-        ],
-        "edf": [f"{value:.2f}" for value in tests["edf"]],
-    }
-    if not _obstacle(results):
-        columns["Delta"] = [f"{value:.3g}" for value in results.delta[results.norm]]
+    fit, tests = results._fit, results.smooth_tests()
+    columns = {"": list(tests.index)}
+    if any(kernels := [smoother.windows is not None for smoother in fit.smoothers]):
+        pairs = zip(results.bandwidths, kernels, strict=True)
+        columns["bandwidth"] = [
+            f"{value:.4g}" if kernel else "-" for value, kernel in pairs
+        ]
+        columns["penalised"] = list(map(_share, results.penalised))
+    columns["edf"] = [f"{value:.2f}" for value in tests["edf"]]
+    if not obstacle(fit.design, fit.loss, fit.estimator):
+        # The theorem describes the kernel, so not a curve that was mostly handed over.
+        pairs = zip(results.delta[results.norm], results.penalised, strict=True)
+        columns["Delta"] = [
+            f"{value:.3g}" if share < 0.5 else "-" for value, share in pairs
+        ]
     columns["P(no effect)"] = list(map(_pvalue, tests["pvalue"]))
     columns["P(linear)"] = list(map(_pvalue, tests["pvalue_linear"]))
     return TextTable(list(zip(*columns.values(), strict=True)), list(columns))
-
-
-def _notes(results: "AdditiveSSBFResults") -> list[str]:
-    fit, notes = results._fit, [_covariance_note(results)]
-    if not fit.converged:
-        notes.append("The fit did not converge to finite estimates; do not rely on it.")
-    if not fit.components:
-        return notes
-    rules = sorted(set(fit.rules))
-    in_days = any(axis.kind != "number" for axis in fit.design.axes.values())
-    notes.append(
-        f"Bandwidths ({', '.join(rules)}) are kernel half-widths"
-        f"{', in days for dates and durations' * in_days}. "
-        "'widened' is the share of rows where sparse data needed a wider window."
-    )
-    if reason := _obstacle(results):
-        notes.append(f"No Delta is shown: Theorem 2.1 does not apply with {reason}.")
-    concurvity = results.concurvity()["observed"]
-    if len(high := concurvity[concurvity > _HIGH_CONCURVITY]):
-        listed = ", ".join(f"{label} {value:.2f}" for label, value in high.items())
-        notes.append(
-            f"High concurvity: {listed}. Other terms can imitate these curves, so "
-            "their separate shapes are uncertain."
-        )
-    return notes
-
-
-def _covariance_note(results: "AdditiveSSBFResults") -> str:
-    clusters = results._inference.covariance.clusters
-    if clusters:
-        caution = " With so few, intervals tend to be too narrow." * (
-            clusters < _FEW_CLUSTERS
-        )
-        return f"Standard errors are robust to correlation within {clusters:,} clusters.{caution}"
-    if results.cov_type.startswith("HC"):
-        return f"Standard errors are robust to heteroskedasticity ({results.cov_type})."
-    return "Standard errors assume independent errors with the model's variance."

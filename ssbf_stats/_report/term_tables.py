@@ -11,6 +11,7 @@ from ssbf_stats._inference import effects, hypotheses, regression, theorem
 from ssbf_stats._inference.bands import critical_values
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.sources import Source
+from ssbf_stats._typing import BoolArray, FloatArray
 
 
 def labels(fit: Fit) -> pd.Index:
@@ -28,13 +29,22 @@ def bandwidths(fit: Fit) -> pd.Series:
     return pd.Series(values, labels(fit), float, "bandwidth")
 
 
+def _row_share(
+    fit: Fit, at_nodes: list[FloatArray | BoolArray], name: str
+) -> pd.Series:
+    pairs = zip(fit.components, at_nodes, strict=True)
+    shares = [c.counts @ values / c.counts.sum() for c, values in pairs]
+    return pd.Series(np.minimum(shares, 1.0), labels(fit), float, name)
+
+
 def widened(fit: Fit) -> pd.Series:
-    """The share of the rows whose window is wider than the bandwidth."""
-    shares = [
-        component.counts @ (own.windows.fit > own.bandwidth) / component.counts.sum()
-        for component, own in zip(fit.components, fit.smoothers, strict=True)
-    ]
-    return pd.Series(shares, labels(fit), float, "widened")
+    """The share of the rows whose window would be wider than the bandwidth."""
+    return _row_share(fit, [smoother.widened for smoother in fit.smoothers], "widened")
+
+
+def penalised(fit: Fit) -> pd.Series:
+    """The penalised smoother's mean weight over the rows."""
+    return _row_share(fit, [smoother.share for smoother in fit.smoothers], "penalised")
 
 
 def delta(inference: Inference) -> pd.DataFrame:
@@ -58,10 +68,11 @@ def smooth_tests(inference: Inference) -> pd.DataFrame:
     return pd.DataFrame(lines, labels(fit), columns, dtype=float)
 
 
-def concurvity(fit: Fit) -> pd.DataFrame:
+def concurvity(inference: Inference) -> pd.DataFrame:
     """Observed and worst."""
-    columns = list(regression.Concurvity._fields)
-    return pd.DataFrame(regression.concurvity(fit), labels(fit), columns, dtype=float)
+    index = labels(inference.fit)
+    lines = [inference.regression.concurvity(k) for k in range(len(index))]
+    return pd.DataFrame(lines, index, list(regression.Concurvity._fields), dtype=float)
 
 
 def marginal_effects(

@@ -25,18 +25,19 @@ from ssbf_stats._input.design import Design
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.kernel_smoother import Estimator
 from ssbf_stats._terms.kinds import build_smooths
-from ssbf_stats._terms.protocol import FittedSmoother, Windows
+from ssbf_stats._terms.protocol import FittedSmoother, PenalisedPart, Windows
 from ssbf_stats._typing import Record
 
 # The keys of the file. Each is also the name of a field; renaming that field needs a
 # translation here, and changing its meaning a new format version.
 _GRID = ("lower", "upper", "edges", "periodic", "exact")
-_SUMS = ("gram", "cross", "square", "nobs")
-_GOODNESS = ("deviance", "null_deviance", "pearson_chi2", "llf")
+_SUMS = ("gram", "cross", "square", "nobs", "floor")
+_GOODNESS = ("deviance", "null_deviance", "pearson_chi2", "llf", "dispersion")
 _COVARIANCE = ("kind", "df", "use_t", "meat", "clusters")
 _DATA = ("counts", "mass", "distinct", "domain", "centred")
 _SMOOTHER = ("bandwidth", "pilot", "anchors")
 _WINDOWS = ("fit", "density", "pilot")
+_PENALISED = ("share", "error", "bias", "basis", "precision")
 _FIT = ("map", "origin", "column_means", "iterations", "converged")
 
 
@@ -73,7 +74,11 @@ def inference_to_record(inference: Inference) -> Record:
 
 
 def _smoother_record(smoother: FittedSmoother) -> Record:
-    return {**_pick(smoother, _SMOOTHER), "windows": _pick(smoother.windows, _WINDOWS)}
+    return {
+        **_pick(smoother, _SMOOTHER),
+        "windows": smoother.windows and _pick(smoother.windows, _WINDOWS),
+        "penalised": smoother.penalised and _pick(smoother.penalised, _PENALISED),
+    }
 
 
 def inference_from_record(record: Record, design: Design, loss: Loss) -> Inference:
@@ -103,4 +108,8 @@ def inference_from_record(record: Record, design: Design, loss: Loss) -> Inferen
 
 
 def _smoother(record: Record) -> FittedSmoother:
-    return FittedSmoother(**{**record, "windows": Windows(**record["windows"])})
+    return FittedSmoother(
+        windows=record["windows"] and Windows(**record["windows"]),
+        penalised=record["penalised"] and PenalisedPart(**record["penalised"]),
+        **{key: record[key] for key in _SMOOTHER},
+    )

@@ -96,6 +96,7 @@ def _component(
             "windows": {"fit": windows, "density": density, "pilot": pilot_windows},
             "pilot": pilot + min(5 / counts.sum(), 0.2) * (line - pilot),
             "anchors": np.array([[lower, upper]]),
+            "penalised": None,
         },
     }
 

@@ -34,6 +34,13 @@ class Modes(NamedTuple):
     variances: FloatArray
 
 
+class Priors(NamedTuple):
+    """Covariances (shapes, K, K) of K coefficients, and each shape's prior weight."""
+
+    covariances: FloatArray
+    weights: FloatArray
+
+
 @dataclass(frozen=True)
 class Component(ABC):
     """A function that is linear between M nodes, and where its data lie.
@@ -126,6 +133,27 @@ class Component(ABC):
     def modes(self, gram: FloatArray) -> Modes:
         """The Demmler-Reinsch basis for the component's own block of Z'WZ."""
 
+    def first_modes(self) -> int:
+        """How many modes the choice of smoothing starts with; more are added if used."""
+        # Twice mgcv's default, or a share of the nodes of a grid that was refined.
+        return max(20, self.size // 5)
+
+    @abstractmethod
+    def fine_basis(self, gram: FloatArray, modes: Modes, edf: float) -> FloatArray:
+        """Orthonormal combinations of `modes` (M, K) that hold a fit of about this edf."""
+
+    @abstractmethod
+    def priors(self, projection: FloatArray) -> Priors:
+        """The prior shapes of ``projection @ values``, for a `projection` (K, M)."""
+
+    @abstractmethod
+    def unresolved_share(self, edf: float) -> float:
+        """One if the grid is too coarse for a penalised fit of this edf, or zero."""
+
+    @abstractmethod
+    def anchors(self, bandwidth: float) -> FloatArray:
+        """Where the secants of extrapolation start, (covariates, 2)."""
+
     @property
     def observed_range(self) -> FloatArray:
         """The part of [0, 1] over which it is shown by default, (covariates, 2)."""
@@ -145,12 +173,6 @@ class Component(ABC):
     @abstractmethod
     def band_points(self, ends: FloatArray) -> list[FloatArray]:
         """Points of [0, 1] within `ends` at which a simultaneous band must hold."""
-
-    def drawn_points(self, axis: int = 0) -> FloatArray:
-        """The nodes along one covariate, in its units: they draw the function exactly."""
-        covariate, (lower, upper) = self.covariates[axis], self.observed_range[axis]
-        unit = np.union1d(covariate.grid.edges, np.linspace(lower, upper, 101))
-        return covariate.values(unit[(unit >= lower) & (unit <= upper)])
 
     @abstractmethod
     def read_points(self, at: UserInput) -> list[FloatArray]:

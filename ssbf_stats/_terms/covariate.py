@@ -35,7 +35,23 @@ class Covariate:
 
     def values(self, unit: FloatArray) -> FloatArray:
         """Points of [0, 1] in the covariate's units, within the support."""
-        return self.grid.from_unit(unit)
+        x, (lower, upper) = self.grid.from_unit(unit), self.support
+        # A circle's grid may start after the support does.
+        return np.where(x > upper, x - (upper - lower), x) if self.grid.periodic else x
+
+    def evenly(self, ends: FloatArray, count: int) -> FloatArray:
+        """`count` points in the covariate's units, between two `ends` of [0, 1]."""
+        if self.grid.periodic:
+            return np.linspace(*self.support, count)
+        return self.values(np.linspace(ends[0], ends[1], count))
+
+    def node_values(self, ends: FloatArray) -> FloatArray:
+        """Two `ends` of [0, 1] and the nodes between them, in the covariate's units."""
+        edges = self.grid.edges
+        inside = self.values(edges[(edges > ends[0]) & (edges < ends[1])])
+        return np.unique(
+            np.concatenate([self.values(ends), inside, self.evenly(ends, 2)])
+        )
 
     def interval_text(self, ends: FloatArray) -> str:
         """Two points of [0, 1] as an interval of the covariate, for messages."""

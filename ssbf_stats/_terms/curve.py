@@ -1,7 +1,7 @@
 """A function of one covariate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.formula import SmoothTerm
-from ssbf_stats._terms.component import Component, Modes
+from ssbf_stats._terms import curve_priors
+from ssbf_stats._terms.component import EMPTY, Component, Modes, Priors
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.labels import ComponentName
 from ssbf_stats._terms.placement import blended_grid, exact_grid
@@ -18,12 +19,13 @@ from ssbf_stats._terms.smooth import Binned, Resolution, Smooth
 from ssbf_stats._terms.sparsity import CellMoments, Floors, data_floors
 from ssbf_stats._typing import FloatArray, Record, UserInput
 
+_EXTRA = curve_priors.E("EXTRA", (2, 12))
 _DEFAULT_POINTS = 101
 # A fit costs the cube of the nodes of all curves together.
 _NODE_BUDGET = 1600
 _MIN_NODES, _MAX_REFINED_NODES = 21, 1001
-# Rows per distinct value from which a covariate counts as discrete.
-_TIES = 4
+# Beyond this share of the nodes as edf, the kinks between cells begin to show.
+_MAX_EDF_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,47 @@ class Curve(Component):
         variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
         return Modes(factor @ vectors / np.sqrt(variances), variances / variances[0])
 
+    def fine_basis(self, gram: FloatArray, modes: Modes, edf: float) -> FloatArray:
+        """The leading modes, and what they lack of a parabola and a cubic.
+
+        Modes straighten at the ends, so few of them hold a polynomial badly.
+        """
+        count = int(_EXTRA[0] * edf) + _EXTRA[1]
+        if count + 2 >= len(modes.variances) or self.grid.periodic:
+            return modes.basis[:, : count + 2]
+        rest = modes.basis[:, count:]
+        powers = self.null_space[:, 1:] ** [2, 3]
+        return np.hstack(
+            [modes.basis[:, :count], rest @ np.linalg.qr(rest.T @ gram @ powers)[0]]
+        )
+
+    def priors(self, projection: FloatArray) -> Priors:
+        return curve_priors.priors(self.grid, self.share, projection)
+
+    def unresolved_share(self, edf: float) -> float:
+        # With a cell for each value there is no finer detail in the data.
+        finer = self.distinct > len(self.grid.cell_widths) and not self.grid.exact
+        return float(finer and edf > _MAX_EDF_SHARE * self.size)
+
+    def anchors(self, bandwidth: float) -> FloatArray:
+        """The nodes half a window inside each end of the domain."""
+        nodes, (lower, upper) = self.grid.nodes, self.domain[0]
+        first, last = np.interp([lower, upper], nodes, self.windows(bandwidth)) / 2
+        above, below = nodes[nodes > lower + 1e-9], nodes[nodes < upper - 1e-9]
+        inner = [
+            min(above[np.abs(above - lower - first).argmin()], upper),
+            max(below[np.abs(upper - below - last).argmin()], lower),
+        ]
+        return np.array([inner])
+
+    def windows(self, bandwidth: float) -> FloatArray:
+        """The half-width that a kernel needs at each node."""
+        return np.full(self.size, bandwidth)
+
     def default_points(self, ends: FloatArray) -> list[FloatArray]:
         size = self.grid.size
         count = _DEFAULT_POINTS if size < 1.5 * _DEFAULT_POINTS else size
-        return [self.covariates[0].values(np.linspace(ends[0, 0], ends[0, 1], count))]
+        return [self.covariates[0].evenly(ends[0], count)]
 
     def read_points(self, at: UserInput) -> list[FloatArray]:
         return [self.covariates[0].read(at, f"The argument at of {self.label}")]
@@ -91,9 +130,8 @@ class SampledCurve(Curve):
     floors: Floors
     overlap: float = 0.0
 
-    def with_information(self, information: FloatArray) -> "SampledCurve":
-        """The same curve, with floors that allow for the Fisher information (M,)."""
-        return replace(self, floors=self.floors.with_information(information))
+    def windows(self, bandwidth: float) -> FloatArray:
+        return np.maximum(self.floors.line, bandwidth)
 
 
 @dataclass(frozen=True)
@@ -107,7 +145,7 @@ class CurveTerm(Smooth):
         return None
 
     @classmethod
-    def first_size(cls, nobs: int, components: int) -> int:
+    def first_size(cls, nobs: float, components: int) -> int:
         """Nodes grow as bandwidths shrink, like n^(1/5), within the budget."""
         wanted = int(np.clip(6.5 * nobs**0.2, 51, 301))
         return min(wanted, max(_NODE_BUDGET // components, _MIN_NODES))
@@ -125,30 +163,33 @@ class CurveTerm(Smooth):
         resolution: Resolution,
     ) -> tuple[Grid, ...]:
         (periodic,) = design.formula.smooths[position].periodic
-        (support,), values = design.supports[position], sketches[0].values
-        few = 3 <= len(values) <= min(resolution.size, design.nobs / _TIES)
-        exact = few and not resolution.fixed and exact_grid(support, periodic, values)
-        return (exact or blended_grid(support, periodic, values, resolution.size),)
+        arguments = design.supports[position][0], periodic, sketches[0], resolution.size
+        exact = None if resolution.fixed else exact_grid(*arguments)
+        return (exact or blended_grid(*arguments),)
 
-    def tally(self, binned: Binned, weights: FloatArray | None) -> FloatArray:
+    def tally(
+        self, binned: Binned, weights: FloatArray | None, frequency: FloatArray | None
+    ) -> FloatArray:
         """The `CellMoments` of each cell, (5, raw size)."""
         (cell, fraction), (level, multiplier) = binned.locations[0], binned.assignment
         if level is not None:
             cell = cell + level * self.corners
         used = slice(None) if multiplier is None else multiplier != 0
-        weights = None if weights is None else weights[used]
+        weights, frequency = (w if w is None else w[used] for w in (weights, frequency))
         return np.array(
-            CellMoments.of(cell[used], fraction[used], self.raw_size, weights)
+            CellMoments.of(
+                cell[used], fraction[used], self.raw_size, weights, frequency
+            )
         )
 
     def component(
-        self, name: ComponentName, start: int, tally: FloatArray
+        self, name: ComponentName, start: int, tally: FloatArray, domain: FloatArray
     ) -> Component:
         (grid,), moments = self.grids, CellMoments(*tally[:, :-1])
         counts, distinct = moments.counts(grid), moments.distinct
         if distinct < 3:
             (covariate,) = self.spec.covariates
-            ends = grid.from_unit(grid.nodes[counts > 1e-6][[0, -1]])
+            ends = grid.from_unit(grid.nodes[counts > EMPTY][[0, -1]])
             shown = " and ".join(f"{value:g}" for value in np.unique(ends))
             raise ValueError(
                 f"{name.label} needs at least 3 distinct values of {covariate}, but has "
@@ -163,7 +204,7 @@ class CurveTerm(Smooth):
             counts,
             moments.mass(grid),
             distinct,
-            domain=np.array([[0.0, 1.0]]),
+            domain,
             centred=True,
             floors=data_floors(grid, moments),
         )

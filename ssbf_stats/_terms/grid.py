@@ -26,6 +26,7 @@ class Grid:
     """Cell edges on [0, 1]; a periodic grid's last edge is its first node again.
 
     An `exact` grid has a node at every distinct value, so binning loses nothing.
+    `values_per_cell` bounds the distinct values in each cell, where that is known.
     """
 
     lower: float
@@ -33,6 +34,7 @@ class Grid:
     edges: FloatArray
     periodic: bool = False
     exact: bool = False
+    values_per_cell: FloatArray | float = np.inf
 
     @property
     def span(self) -> float:

@@ -13,11 +13,12 @@ from ssbf_stats._terms.curve import SampledCurve
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.kernels import KERNELS, Kernel, with_linear_moments
 from ssbf_stats._terms.local_polynomial import invert_moments, local_line, regressor
+from ssbf_stats._terms.penalised_smoother import PenalisedSmoother
 from ssbf_stats._terms.pilot import pilot_operator, pilot_windows
 from ssbf_stats._terms.protocol import FittedSmoother, Operators, Windows
 from ssbf_stats._typing import FloatArray
 
-METHODS = ("simple", "local_linear", "nadaraya_watson")
+METHODS = ("simple", "local_linear", "nadaraya_watson", "spline")
 BOUNDARIES = ("conventional", "corrected")
 # The mean relative widening of the windows at which L is given up.
 _MAX_WIDENING = 0.02
@@ -46,26 +47,52 @@ class Estimator:
 
 @dataclass(frozen=True)
 class KernelSmoother:
-    """One curve's smoother at a `bandwidth`, which is a share of the support."""
+    """One curve's smoother at a `bandwidth`, which is a share of the support.
+
+    Where the data are too sparse for that bandwidth, both operators hand over, node by
+    node: (1 - t) kernel + t `penalised`, with t = `share`. Both parts reproduce lines,
+    so the blend does.
+    """
 
     curve: SampledCurve
     estimator: Estimator
     bandwidth: float
+    share: FloatArray
+    penalised: PenalisedSmoother | None = None
 
     @cached_property
     def windows(self) -> FloatArray:
-        """The kernel's half-width at each node."""
-        return np.maximum(self.curve.floors.line, self.bandwidth)
+        """The kernel's half-width at each node, which keeps it regular where t is one."""
+        return self.curve.windows(self.bandwidth)
 
     @property
     def unresolved_share(self) -> float:
-        """The share of the rows whose window only the grid's coarseness widens."""
+        """The share of the rows for which the grid is too coarse."""
         counts, floors = self.curve.counts, self.curve.floors
-        coarse = floors.cells > np.maximum(floors.data, self.bandwidth)
-        return float(counts @ coarse / counts.sum())
+        kernel = floors.cells > np.maximum(floors.data, self.bandwidth)
+        penalised = self.penalised.unresolved_share if self.penalised else 0.0
+        return float(
+            counts @ (kernel + self.share * (penalised - kernel)) / counts.sum()
+        )
 
     def operators(self, gram: FloatArray) -> Operators:
-        """S and ΛS. The three methods differ only here."""
+        """The blended operators."""
+        if self.penalised is None:
+            return self._kernel_operators(gram)
+        penalised = self.penalised.operators(gram)
+        if self.share.min() == 1:
+            return penalised
+        kernel = self._kernel_operators(gram)
+        return Operators(
+            self._blend(kernel.estimate, penalised.estimate),
+            self._blend(kernel.feedback, penalised.feedback),
+        )
+
+    def _blend(self, kernel: FloatArray, penalised: FloatArray) -> FloatArray:
+        return kernel + self.share[:, None] * (penalised - kernel)
+
+    def _kernel_operators(self, gram: FloatArray) -> Operators:
+        """S and ΛS. The three kernel methods differ only here."""
         grid, method = self.curve.grid, self.estimator.method
         windows = self.windows[:, None]
         weights = self.estimator.kernel(grid.offsets / windows)
@@ -103,20 +130,30 @@ class KernelSmoother:
         )
         return tilted.weights * step, float(trust)
 
-    def fitted(self, gram: FloatArray) -> FittedSmoother:
-        """The windows, the pilot, and anchors half a window inside each end."""
-        curve, nodes = self.curve, self.curve.grid.nodes
+    def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
+        """The windows, the pilot, which hands over as the estimate does, and the prior."""
+        curve, part = self.curve, None
         windows = Windows(
             self.windows,
             np.maximum(curve.floors.quadrature, self.bandwidth),
             pilot_windows(curve, self.bandwidth),
         )
-        lower = nodes[1 + np.abs(nodes[1:] - self.windows[0] / 2).argmin()]
-        upper = nodes[np.abs(1 - nodes[:-1] - self.windows[-1] / 2).argmin()]
         pilot = pilot_operator(curve, gram, windows.pilot, self.estimator.kernel)
+        if self.penalised is not None:
+            pilot = self._blend(pilot, self.penalised.operators(gram).estimate)
+            part = self.penalised.penalty.part(curve, gram, self.share, noise)
         return FittedSmoother(
-            self.bandwidth, windows, pilot, np.array([[lower, upper]])
+            self.bandwidth, windows, pilot, curve.anchors(self.bandwidth), part
         )
+
+
+def kernel_edf(
+    curve: SampledCurve, gram: FloatArray, bandwidth: float, kernel: Kernel
+) -> float:
+    """The trace of the local linear smoother whose windows the data do not widen."""
+    grid, windows = curve.grid, np.maximum(curve.floors.cells, bandwidth)
+    weights = kernel(grid.offsets / windows[:, None])
+    return float((local_line(weights, regressor(grid), gram).value * gram).sum())
 
 
 def _projection(

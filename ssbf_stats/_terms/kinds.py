@@ -1,5 +1,7 @@
 """From the smooth terms of a formula to the objects that own their behaviour."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ssbf_stats._input.design import Design
@@ -9,6 +11,7 @@ from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.labels import component_names
 from ssbf_stats._terms.sketch import Sketch
 from ssbf_stats._terms.smooth import Smooth
+from ssbf_stats._typing import FloatArray
 
 _BY_COVARIATES: dict[int, type[Smooth]] = {1: CurveTerm}
 
@@ -27,14 +30,48 @@ def build_smooths(design: Design, grids: list[tuple[Grid, ...]]) -> list[Smooth]
     ]
 
 
-def sketch_covariates(design: Design, table: Table) -> tuple[tuple[Sketch, ...], ...]:
-    """For each smooth term, the sketches of its covariates on these rows."""
-    return tuple(
-        tuple(
-            Sketch.of(np.asarray(table.variables[code]), *support, periodic)
-            for code, support, periodic in zip(
-                term.covariates, supports, term.periodic, strict=True
+@dataclass(frozen=True)
+class Placement:
+    """What must be known of a smooth term's rows before they can be binned.
+
+    A sketch per covariate, and with a ``by=`` factor the least and the greatest value
+    of each level, (levels, covariates, 2).
+    """
+
+    sketches: tuple[Sketch, ...]
+    extremes: FloatArray | None
+
+    def __add__(self, other: "Placement") -> "Placement":
+        sketches = tuple(
+            a + b for a, b in zip(self.sketches, other.sketches, strict=True)
+        )
+        if self.extremes is None or other.extremes is None:
+            return Placement(
+                sketches, other.extremes if self.extremes is None else self.extremes
+            )
+        both = np.stack([self.extremes, other.extremes])
+        return Placement(
+            sketches, np.stack([both[..., 0].min(0), both[..., 1].max(0)], -1)
+        )
+
+
+def survey_smooths(design: Design, table: Table) -> tuple[Placement, ...]:
+    """The `Placement` of each smooth term on these rows."""
+    found = []
+    for term, supports in zip(design.formula.smooths, design.supports, strict=True):
+        columns = [np.asarray(table.variables[code]) for code in term.covariates]
+        sketches = tuple(
+            Sketch.of(x, *support, periodic)
+            for x, support, periodic in zip(
+                columns, supports, term.periodic, strict=True
             )
         )
-        for term, supports in zip(design.formula.smooths, design.supports, strict=True)
-    )
+        extremes = None
+        if term.by in design.levels and len(table):
+            level, count = design.column(term.by, table), len(design.levels[term.by])
+            extremes = np.tile([np.inf, -np.inf], (count, len(columns), 1))
+            for axis, x in enumerate(columns):
+                np.minimum.at(extremes[:, axis, 0], level, x)
+                np.maximum.at(extremes[:, axis, 1], level, x)
+        found.append(Placement(sketches, extremes))
+    return tuple(found)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 from scipy import sparse
 
 from ssbf_stats._input.design import Chunk
-from ssbf_stats._typing import FloatArray, IndexArray
+from ssbf_stats._typing import BoolArray, FloatArray, IndexArray
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,29 @@ class Windows:
 
 
 @dataclass(frozen=True)
+class PenalisedPart:
+    """The penalised smoother's part in a component.
+
+    Attributes
+    ----------
+    share : (M,)
+        Its weight t at each node; the kernel has the rest.
+    error : (M, K)
+        t times a factor of the covariance that its bias has under the prior.
+    bias : (M, M) or None
+        t (S G - I), its share of the bias for a given truth. None if t is all ones.
+    basis, precision : (M, K), (K,)
+        The prior: U and the diagonal of Π.
+    """
+
+    share: FloatArray
+    error: FloatArray
+    bias: FloatArray | None
+    basis: FloatArray
+    precision: FloatArray
+
+
+@dataclass(frozen=True)
 class FittedSmoother:
     """All that bands and predictions need to know of how a component was smoothed.
 
@@ -76,17 +100,37 @@ class FittedSmoother:
     ----------
     bandwidth : float
         As a share of the support.
-    windows : Windows
+    windows : Windows or None
+        None if no kernel was asked for.
     pilot : (M, M)
         The operator of the fit that stands in for the truth in estimating the bias.
     anchors : (covariates, 2)
         Beyond each end, the component follows the secant from this point to the end.
+    penalised : PenalisedPart or None
     """
 
     bandwidth: float
-    windows: Windows
+    windows: Windows | None
     pilot: FloatArray
     anchors: FloatArray
+    penalised: PenalisedPart | None = None
+
+    @property
+    def widened(self) -> BoolArray:
+        """The nodes at which a kernel needs a wider window than the bandwidth."""
+        if self.windows is None:
+            return np.zeros(len(self.pilot), bool)
+        return self.windows.fit > self.bandwidth
+
+    @property
+    def share(self) -> FloatArray:
+        """The penalised smoother's weight at each node."""
+        return self.penalised.share if self.penalised else np.zeros(len(self.pilot))
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether a kernel smooths any part, whose bias the pilot then estimates."""
+        return self.penalised is None or self.penalised.bias is not None
 
 
 class Smoother(Protocol):
@@ -99,5 +143,5 @@ class Smoother(Protocol):
     def operators(self, gram: FloatArray) -> Operators:
         """The operators for the component's own block of Z'WZ, (M, M)."""
 
-    def fitted(self, gram: FloatArray) -> FittedSmoother:
-        """What the results keep of this smoother."""
+    def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
+        """What the results keep, if a row of weight one has the variance `noise`."""

@@ -36,6 +36,11 @@ class Sketch:
     values: FloatArray
     cutoff: int = _LARGEST_HASH
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether it holds every distinct value."""
+        return self.cutoff == _LARGEST_HASH
+
     @classmethod
     def of(cls, x: FloatArray, lower: float, upper: float, periodic: bool) -> "Sketch":
         """The sketch of `x`, whose support is from `lower` to `upper`."""

@@ -22,6 +22,9 @@ from ssbf_stats._terms.protocol import CellColumns
 from ssbf_stats._terms.sketch import Sketch
 from ssbf_stats._typing import FloatArray, Record
 
+# Levels that share a range miss its ends by chance, by up to this share of their own.
+_SAMPLING_GAP = 0.05
+
 
 @dataclass(frozen=True)
 class Binned:
@@ -55,7 +58,7 @@ class Smooth(ABC):
 
     @classmethod
     @abstractmethod
-    def first_size(cls, nobs: int, components: int) -> int:
+    def first_size(cls, nobs: float, components: int) -> int:
         """Nodes along each covariate to begin with, in a model of so many components."""
 
     @classmethod
@@ -75,15 +78,18 @@ class Smooth(ABC):
         """The grids of the smooth term at `position`, from its covariates' sketches."""
 
     @abstractmethod
-    def tally(self, binned: Binned, weights: FloatArray | None) -> FloatArray:
+    def tally(
+        self, binned: Binned, weights: FloatArray | None, frequency: FloatArray | None
+    ) -> FloatArray:
         """Sums over these rows from which `component` learns where the data lie.
 
-        The last axis has the term's raw columns. None stands for equal weights.
+        The last axis has the term's raw columns. None stands for ones, and `weights`
+        include the `frequency`.
         """
 
     @abstractmethod
     def component(
-        self, name: ComponentName, start: int, tally: FloatArray
+        self, name: ComponentName, start: int, tally: FloatArray, domain: FloatArray
     ) -> Component:
         """One of the term's components, from its own columns of the summed `tally`."""
 
@@ -189,6 +195,20 @@ class Smooth(ABC):
         """The support for every level, to be narrowed where a component has its own."""
         ends = np.tile([0.0, 1.0], (self.by.copies, len(self.grids), 1))
         return Domain(ends, 1 - ends)
+
+    def domain(self, extremes: FloatArray | None) -> FloatArray:
+        """Where a component is not extrapolated, from its rows' `extremes`; (covariates, 2).
+
+        That is the support, unless a level's rows stop well short of the data's ends.
+        """
+        whole = np.tile([0.0, 1.0], (len(self.grids), 1))
+        if extremes is None or self.spec.support is not None:
+            return whole
+        own = np.array(
+            [g.to_unit(ends) for g, ends in zip(self.grids, extremes, strict=True)]
+        )
+        short = np.abs(own - whole) > _SAMPLING_GAP * np.ptp(own, axis=1, keepdims=True)
+        return np.where(short, own, whole)
 
     def domain_text(self, level: int | None, ends: FloatArray) -> str:
         """The label and the domain `ends` (covariates, 2) of a level, for messages."""

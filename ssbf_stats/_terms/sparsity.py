@@ -1,4 +1,4 @@
-"""How narrow a kernel's window may be at each node, given where the data lie."""
+"""How narrow a kernel's window may be at each node, and where the kernel hands over."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,13 +10,17 @@ from ssbf_stats._terms.component import EMPTY
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._typing import FloatArray, IndexArray
 
-# A window reaches _MARGIN times as far as its _MIN_ROWS-th nearest row.
-_MIN_ROWS = 7
+# A window reaches _MARGIN times as far as the last point that it needs, which then
+# still has a third of the kernel's weight. With fewer than _ENOUGH points, a local
+# line is far less precise than a spline.
 _MARGIN = 1.6
+_ENOUGH = 7
 # A kernel sampled at fewer nodes is no longer a kernel.
 _MIN_CELLS = 2.0
 # The information in ten rows of a binary response with probability near 0.2.
 _MIN_INFORMATION = 1.5
+# The handover begins where the floor is this share of the bandwidth, and ends at all of it.
+_HANDOVER_START = 0.7
 
 
 class CellMoments(NamedTuple):
@@ -35,13 +39,19 @@ class CellMoments(NamedTuple):
         fraction: FloatArray,
         cells: int,
         weights: FloatArray | None,
+        frequency: FloatArray | None,
     ) -> "CellMoments":
-        """Sum over rows; None stands for weights of one."""
+        """Sum over rows; None stands for ones. `weights` include the `frequency`."""
 
         def total(values: FloatArray | None) -> FloatArray:
             return np.bincount(cell, values, cells).astype(float)
 
-        number, first, second = total(None), total(fraction), total(fraction**2)
+        counted = fraction if frequency is None else frequency * fraction
+        number, first, second = (
+            total(frequency),
+            total(counted),
+            total(counted * fraction),
+        )
         if weights is None:
             return cls(number, first, second, number, first)
         return cls(number, first, second, total(weights), total(weights * fraction))
@@ -57,12 +67,12 @@ class CellMoments(NamedTuple):
 
     @property
     def mean(self) -> FloatArray:
-        return self.first / np.maximum(self.number, 1)
+        return self.first / np.maximum(self.number, EMPTY)
 
     @property
     def spread(self) -> FloatArray:
         """The standard deviation of f; zero in a cell with a single value."""
-        variance = self.second / np.maximum(self.number, 1) - self.mean**2
+        variance = self.second / np.maximum(self.number, EMPTY) - self.mean**2
         return np.sqrt(np.where(variance > 1e-9, variance, 0.0))
 
     @property
@@ -73,10 +83,15 @@ class CellMoments(NamedTuple):
 
 @dataclass(frozen=True)
 class Floors:
-    """The narrowest half-widths (M,) that the data allow a local line and a parabola."""
+    """The narrowest half-widths (M,) that the data allow.
+
+    A local line needs `data`, which is below what makes it precise if the user gave
+    the bandwidth, and the pilot's parabola needs `pilot`.
+    """
 
     grid: Grid
     data: FloatArray
+    least: FloatArray
     pilot: FloatArray
 
     @cached_property
@@ -92,40 +107,68 @@ class Floors:
     @property
     def parabola(self) -> FloatArray:
         """The floor for a local quadratic fit."""
-        return np.maximum(self.line, self.pilot)
+        return np.maximum(self.cells, self.pilot)
 
     @property
     def quadrature(self) -> FloatArray:
         """The floor for integrating a kernel, which needs cells even on an exact grid."""
         return np.maximum(self.data, _MIN_CELLS * self.grid.spacing)
 
+    def for_given_bandwidth(self) -> "Floors":
+        """Keep the kernel wherever a local line is determined at all."""
+        return replace(self, data=self.least)
+
     def with_information(self, information: FloatArray) -> "Floors":
-        """Widen windows that hold too little Fisher information to bound a fit."""
+        """Also require enough Fisher information (M,) to keep a local fit finite."""
         # Information at a single node leaves the local slope free to run away.
         capped = np.minimum(information, _MIN_INFORMATION / 3)
         needed = min(_MIN_INFORMATION, capped.sum() / 2)
-        reach = _Neighbours(self.grid.offsets).reach(capped, needed)
-        return replace(self, data=np.maximum(self.data, 1.2 * reach))
+        reach = 1.2 * _Neighbours(self.grid.offsets).reach(capped, needed)
+        return replace(
+            self, data=np.maximum(self.data, reach), pilot=np.maximum(self.pilot, reach)
+        )
+
+    def handover(self, bandwidths: FloatArray) -> FloatArray:
+        """The penalised smoother's weight t at each node, (M, bandwidths).
+
+        It falls no faster than from one to zero within a bandwidth, so that the blend
+        has no kinks.
+        """
+        excess = self.data[:, None] / bandwidths - _HANDOVER_START
+        share = np.clip(excess / (1 - _HANDOVER_START), 0, 1)
+        distances = np.abs(self.grid.offsets)
+        for column in np.flatnonzero((share.max(0) > 0) & (share.min(0) < 1)):
+            cones = share[:, column] - distances / bandwidths[column]
+            share[:, column] = cones.max(1)
+        return share * share * (3 - 2 * share)
 
 
 def data_floors(grid: Grid, moments: CellMoments) -> Floors:
-    """Floors from the distances to the nearest rows and distinct values."""
+    """Floors from the distances to the nearest distinct values.
+
+    Ties do not count, so grouped rows and the same data as single rows share them.
+    """
     # Each cell stands for two points with its rows' mean and variance, which
     # coincide when it holds a single distinct value.
     sides = moments.mean + [[-1], [1]] * moments.spread
     points = _Neighbours(
         grid.offsets_to((grid.edges[:-1] + grid.cell_widths * sides).T.ravel())
     )
-    distinct = np.column_stack([moments.number > 0, moments.spread > 0]).ravel() * 1.0
-    to_rows = points.reach(np.repeat(moments.number / 2, 2), _MIN_ROWS)
+    occupied, varied = moments.number > 0, moments.spread > 0
+    certain = np.column_stack([occupied, varied]).ravel() * 1.0
+    values = np.where(
+        varied, np.minimum(moments.number, grid.values_per_cell), occupied
+    )
     # Kernel weights are taken at the nodes, so those must be in reach as well.
     to_nodes = _Neighbours(grid.offsets).reach(1.0 * (moments.counts(grid) > EMPTY), 3)
-    usual = np.maximum(
-        _MARGIN * np.maximum(to_rows, points.reach(distinct, 3)), 1.05 * to_nodes
+    three = np.maximum(_MARGIN * points.reach(certain, 3), 1.05 * to_nodes)
+    to_values, to_rows = (
+        np.maximum(three, _MARGIN * points.reach(np.repeat(amounts / 2, 2), _ENOUGH))
+        for amounts in (values, moments.number)
     )
-    # On an exact grid a well-filled value may stand alone, as a factor level does.
-    alone = np.maximum(_MARGIN * to_rows, 1.01 * points.reach(distinct, 2))
-    return Floors(grid, alone if grid.exact else usual, usual)
+    # Where the nodes are the values, two of them determine a line exactly.
+    least = 1.01 * points.reach(certain, 2) if grid.exact else three
+    return Floors(grid, to_values, least, to_rows)
 
 
 class _Neighbours:

@@ -34,6 +34,10 @@ class Interval(NamedTuple):
     lower: FloatArray
     upper: FloatArray
 
+    def holding(self, value: FloatArray) -> "Interval":
+        """The same intervals, extended where they do not hold `value`."""
+        return Interval(np.minimum(self.lower, value), np.maximum(self.upper, value))
+
 
 class LinkDerivatives(NamedTuple):
     """Of the mean with respect to the linear predictor."""
@@ -70,6 +74,16 @@ class Loss(ABC):
         """The variance of a working residual of weight one, unless it is estimated."""
         return None
 
+    @property
+    def has_counts(self) -> bool:
+        """Whether the responses are counts, so that a mean of zero can fit them exactly."""
+        return False
+
+    @property
+    def range_advice(self) -> str:
+        """What to do when the fit's means leave the range that the loss `allows`."""
+        return "The fit leaves the range of its loss: simplify the model."
+
     def mean(self, predictor: FloatArray) -> FloatArray:
         """The inverse link."""
         return predictor
@@ -89,8 +103,8 @@ class Loss(ABC):
         mean = self.mean(linear.value)
         return Estimate(mean, linear.se * np.abs(self.link_derivatives(mean).first))
 
-    def interval_on_mean(self, linear: Interval) -> Interval:
-        """From the linear predictor's scale to the response's."""
+    def interval_on_mean(self, linear: Interval, value: FloatArray) -> Interval:
+        """From the linear predictor's scale to the response's, around its `value`."""
         return linear
 
     def starting_mean(self, chunk: Chunk, response_mean: float) -> FloatArray:
@@ -121,6 +135,7 @@ class Loss(ABC):
     def log_likelihood(self, chunk: Chunk, mean: FloatArray, scale: float) -> float:
         """Of these rows."""
 
-    def dispersion(self, pearson: float, deviance: float, nobs: float) -> float:
-        """For choosing bandwidths, lest overdispersion be taken for a wiggly curve."""
-        return max(1.0, pearson / nobs)
+
+def counted(chunk: Chunk, values: FloatArray) -> FloatArray:
+    """Each row's value times the number of observations that the row stands for."""
+    return values if chunk.frequency is None else values * chunk.frequency

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.genmod import families
 
-from ssbf_stats._engine.losses.base import Interval, LinkDerivatives, Loss, Working
+from ssbf_stats._engine.losses.base import (
+    Interval,
+    LinkDerivatives,
+    Loss,
+    Working,
+    counted,
+)
 from ssbf_stats._input.design import Chunk
 from ssbf_stats._typing import FloatArray
 
@@ -37,14 +43,26 @@ class FamilyLoss(Loss):
 
     @property
     def fixed_scale(self) -> float | None:
-        return 1.0 if isinstance(self.family, COUNTS) else None
+        return 1.0 if self.has_counts else None
+
+    @property
+    def has_counts(self) -> bool:
+        return isinstance(self.family, COUNTS)
+
+    @property
+    def range_advice(self) -> str:
+        return (
+            f"The {type(self.family.link).__name__} link gives means outside the range of "
+            f"the {type(self.family).__name__} family. Use a link that cannot, such as Log "
+            "for a positive response or Logit for a proportion."
+        )
 
     @property
     def _is_binomial(self) -> bool:
         return isinstance(self.family, families.Binomial)
 
     def mean(self, predictor: FloatArray) -> FloatArray:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return np.asarray(self.family.fitted(predictor))
 
     def link(self, mean: FloatArray) -> FloatArray:
@@ -55,9 +73,24 @@ class FamilyLoss(Loss):
         first = 1 / link.deriv(mean)
         return LinkDerivatives(first, -link.deriv2(mean) * first**3)
 
-    def interval_on_mean(self, linear: Interval) -> Interval:
-        first, second = self.mean(linear.lower), self.mean(linear.upper)
-        return Interval(np.minimum(first, second), np.maximum(first, second))
+    def interval_on_mean(self, linear: Interval, value: FloatArray) -> Interval:
+        """The image of the part of each interval in which the link can be inverted."""
+        lower, upper = linear
+        link = self.family.link
+        if isinstance(link, families.links.Power) and link.power != 1:
+            # At zero a power link has its pole or turns back.
+            positive = ~(value < 0)
+            lower = np.where(positive, np.maximum(lower, 0.0), lower)
+            upper = np.where(positive, upper, np.minimum(upper, -0.0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            first, second = self.mean(lower), self.mean(upper)
+        limits = Interval(np.minimum(first, second), np.maximum(first, second))
+        if isinstance(self.family, families.Gaussian):
+            return limits
+        highest = 1.0 if self._is_binomial else np.inf
+        return Interval(*(np.clip(end, 0.0, highest) for end in limits)).holding(
+            self.mean(value)
+        )
 
     def starting_mean(self, chunk: Chunk, response_mean: float) -> FloatArray:
         centre = 0.5 if self._is_binomial else response_mean
@@ -94,7 +127,8 @@ class FamilyLoss(Loss):
         return np.asarray(self.working(chunk, mean).weights * factor)
 
     def deviance(self, chunk: Chunk, mean: FloatArray) -> float:
-        return float(self.family.deviance(chunk.response, mean, chunk.weights))
+        weights = counted(chunk, chunk.weights)
+        return float(self.family.deviance(chunk.response, mean, weights))
 
     def deviance_residual(self, chunk: Chunk, mean: FloatArray) -> FloatArray:
         return np.asarray(self.family.resid_dev(chunk.response, mean, chunk.weights))
@@ -104,11 +138,7 @@ class FamilyLoss(Loss):
         if chunk.trials is not None:
             family, weights = copy.copy(family), weights / chunk.trials
             family.n = chunk.trials
-        return float(
-            family.loglike(chunk.response, mean, var_weights=weights, scale=scale)
+        each = family.loglike_obs(
+            chunk.response, mean, var_weights=weights, scale=scale
         )
-
-    def dispersion(self, pearson: float, deviance: float, nobs: float) -> float:
-        # One surprising binary response can make Pearson's statistic huge.
-        statistic = min(pearson, deviance) if self._is_binomial else pearson
-        return super().dispersion(statistic, deviance, nobs)
+        return float(counted(chunk, each).sum())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssbf_stats._engine.losses.base import Loss, Working
+from ssbf_stats._engine.losses.base import Loss, Working, counted
 from ssbf_stats._input.design import Chunk
 from ssbf_stats._typing import FloatArray
 
@@ -27,11 +27,11 @@ class LeastSquares(Loss):
         return Working(chunk.weights, chunk.response - mean)
 
     def deviance(self, chunk: Chunk, mean: FloatArray) -> float:
-        return float(chunk.weights @ (chunk.response - mean) ** 2)
+        return float(counted(chunk, chunk.weights) @ (chunk.response - mean) ** 2)
 
     def deviance_residual(self, chunk: Chunk, mean: FloatArray) -> FloatArray:
         return (chunk.response - mean) * np.sqrt(chunk.weights)
 
     def log_likelihood(self, chunk: Chunk, mean: FloatArray, scale: float) -> float:
-        spread = np.log(2 * np.pi * scale / chunk.weights).sum()
+        spread = counted(chunk, np.log(2 * np.pi * scale / chunk.weights)).sum()
         return -float(self.deviance(chunk, mean) / scale + spread) / 2

@@ -1,0 +1,94 @@
+"""Models that are singular but for their smoothing, or nearly singular even so."""
+
+import numpy as np
+
+from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._terms.component import Component
+from ssbf_stats._terms.curve import SampledCurve
+from ssbf_stats._typing import FloatArray
+from ssbf_stats.exceptions import SmoothingWarning, _warn
+
+# Variance inflation, beyond that of the linear model, from which a warning is due.
+_HIGH_FOR_COLUMN, _HIGH_FOR_COMPONENT = 50.0, 1000.0
+# From here on, half of the digits are lost.
+_HOPELESS = 1e8
+# An R² of ranks above this makes one covariate a monotone function of the others.
+_SAME_RANKS = 0.9995
+
+
+def check_conditioning(fit: Fit) -> None:
+    """Warn of terms that only the smoothing tells apart; refuse them if it cannot."""
+    if not fit.components:
+        return
+    gram, count = fit.sums.gram, fit.layout.starts[0]
+    linear = symmetric_inverse(
+        Reduction(count, [c.free for c in fit.components]).gram(gram)
+    )
+    inflation = fit.map.diagonal()[:count] / linear.diagonal()[:count]
+    terms = [
+        name
+        for name, (start, end) in fit.design.coding.terms.items()
+        for _ in range(start, end)
+    ]
+    # The intercept's error is only that of the components' centring.
+    others = np.flatnonzero(fit.layout.constant[:count] == 0) if count > 1 else []
+    suspects: dict[str, float] = {}
+    for column in others:
+        if not 0 < inflation[column] < _HIGH_FOR_COLUMN:
+            partner = max(fit.components, key=lambda c: _reliance(fit, c, column))
+            suspects[terms[column]] = suspects[partner.label] = inflation[column]
+    for component, edf in zip(fit.components, fit.edf, strict=True):
+        at = component.columns
+        own = (fit.map[at, at] * fit.sums.own(at)).sum() / max(edf, 1.0)
+        if not -1 < own < _HIGH_FOR_COMPONENT or _repeats_ranks(component):
+            suspects[component.label] = own
+        for column in _determined_columns(fit, component) if len(others) else []:
+            suspects.setdefault(terms[column], 1.0)
+            suspects.setdefault(component.label, 1.0)
+    if not suspects:
+        return
+    names = ", ".join(list(suspects)[:8])
+    if not all(abs(value) < _HOPELESS for value in suspects.values()):
+        raise ValueError(
+            f"The terms {names} can imitate one another, so their effects cannot be told "
+            "apart. Remove one of them, or give a larger bandwidth."
+        )
+    _warn(
+        f"The terms {names} can imitate one another, and only the smoothing tells them "
+        "apart. Their sum is sound; their separate effects rest on the curves being "
+        "smooth. Remove one of them unless you mean to assume that.",
+        SmoothingWarning,
+    )
+
+
+def _reliance(fit: Fit, component: Component, column: int) -> float:
+    """How much of a parameter's variance comes through one component's sums."""
+    weights: FloatArray = fit.map[column, component.columns]
+    return float(weights @ fit.sums.own(component.columns) @ weights)
+
+
+def _repeats_ranks(component: Component) -> bool:
+    return isinstance(component, SampledCurve) and component.overlap > _SAME_RANKS
+
+
+def _determined_columns(fit: Fit, component: Component) -> list[int]:
+    """Parametric columns that are exactly a nonlinear function of a tied covariate.
+
+    Without ties every column is one, which says nothing.
+    """
+    tied = component.counts.sum() >= 2 * component.distinct
+    if not (tied and all(grid.exact for grid in component.grids)):
+        return []
+    at, count, gram = component.columns, fit.layout.starts[0], fit.sums.gram
+    used = np.flatnonzero(component.occupied) + at.start
+    coupling, null = gram[used, :count], component.null_space
+    explained = (coupling**2 / gram.diagonal()[used, None]).sum(0)
+    scores = null.T @ gram[at, :count]
+    linear = (scores * np.linalg.solve(null.T @ gram[at, at] @ null, scores)).sum(0)
+    total = gram.diagonal()[:count]
+    return list(
+        np.flatnonzero(
+            (total - explained < 1e-9 * total) & (total - linear > 1e-6 * total)
+        )
+    )

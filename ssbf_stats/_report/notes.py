@@ -1,0 +1,102 @@
+"""The notes under the summary: what its words mean, and what a referee would query."""
+
+from collections.abc import Iterator
+
+from ssbf_stats._engine.dispersion import exceeds
+from ssbf_stats._inference.moments import Inference
+from ssbf_stats._inference.theorem import obstacle
+from ssbf_stats._report import term_tables
+
+_HIGH_CONCURVITY = 0.8
+_FEW_CLUSTERS = 30
+# Standard errors that are off by less than 5% deserve no note.
+_NOTABLE_DISPERSION = 1.1
+_NORMINGS = {
+    "++": "each curve averages zero over the sample",
+    "+": "each curve averages zero under a kernel density estimate",
+    "tilde": "each curve averages zero under the modified density of the paper's (2.9)",
+}
+
+
+def notes(inference: Inference) -> Iterator[str]:
+    """In the order in which they are numbered."""
+    yield _covariance(inference)
+    if not inference.fit.converged:
+        yield "The fit did not converge to finite estimates; do not rely on it."
+    yield from _dispersion(inference)
+    if inference.fit.components:
+        yield from _smoothing(inference)
+        yield from _concurvity(inference)
+
+
+def _covariance(inference: Inference) -> str:
+    covariance = inference.covariance
+    if clusters := covariance.clusters:
+        caution = " With so few, intervals tend to be too narrow." * (
+            clusters < _FEW_CLUSTERS
+        )
+        return f"Standard errors are robust to correlation within {clusters:,} clusters.{caution}"
+    if covariance.kind.startswith("HC"):
+        return f"Standard errors are robust to heteroskedasticity ({covariance.kind})."
+    return "Standard errors assume independent errors with the model's variance."
+
+
+def _dispersion(inference: Inference) -> Iterator[str]:
+    fit = inference.fit
+    if not (fit.loss.has_counts and fit.loss.fixed_scale and fit.converged):
+        return
+    ratio = fit.goodness.dispersion / fit.scale
+    if ratio > _NOTABLE_DISPERSION and exceeds(ratio, fit.df_resid):
+        found = (
+            f"Overdispersion: the residuals' variance is {ratio:.3g} times the model's."
+        )
+        if inference.covariance.meat is not None:
+            yield f"{found} The robust standard errors allow for it."
+        else:
+            yield (
+                f"{found} Standard errors, bands and p-values are too small. Use "
+                "fit(scale='X2') or cov_type='HC2', or for counts family='negativebinomial'."
+            )
+
+
+def _smoothing(inference: Inference) -> Iterator[str]:
+    fit = inference.fit
+    kernels = [k for k, own in enumerate(fit.smoothers) if own.windows is not None]
+    if not kernels:
+        yield (
+            "edf is a term's effective degrees of freedom; a line has 1. Each term averages "
+            "zero over the sample. Bands are posterior ones: they cover on average over x."
+        )
+        return
+    yield (
+        f"Norming {inference.norm}: {_NORMINGS[inference.norm]}. edf is a curve's effective "
+        "degrees of freedom; a line has 1."
+    )
+    rules = ", ".join(sorted({fit.rules[k] for k in kernels}))
+    in_days = any(
+        c.axis.kind != "number" for k in kernels for c in fit.components[k].covariates
+    )
+    bandwidths = f"Bandwidths ({rules}) are kernel half-widths{', in days for dates and durations' * in_days}."
+    if any(own.penalised is None and own.widened.any() for own in fit.smoothers):
+        bandwidths += " Some windows were widened: see windows()."
+    yield (
+        f"{bandwidths} 'penalised' is the share of rows handed over to a penalised spline, "
+        "where a window would have to be widened or other terms imitate the curve."
+    )
+    if reason := obstacle(fit.design, fit.loss, fit.estimator):
+        yield f"No Delta is shown: Theorem 2.1 does not apply with {reason}."
+    else:
+        yield (
+            "Delta times the squared bandwidth is the constant that the norming adds to a "
+            "curve's bias (Theorem 2.1). Bands allow for the whole bias."
+        )
+
+
+def _concurvity(inference: Inference) -> Iterator[str]:
+    concurvity = term_tables.concurvity(inference)["observed"]
+    if len(high := concurvity[concurvity > _HIGH_CONCURVITY]):
+        listed = ", ".join(f"{label} {value:.2f}" for label, value in high.items())
+        yield (
+            f"High concurvity: {listed}. Other terms can imitate these curves, so "
+            "their separate shapes are uncertain."
+        )

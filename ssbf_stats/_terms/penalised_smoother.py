@@ -1,0 +1,115 @@
+"""The penalised smoother: the posterior mean under a Gaussian prior on the nodes.
+
+A component is N β + U a, with a flat prior on the null space N and a ~ N(0, σ² Π⁻¹).
+With B = [N | U] and G the component's own Gram block, the smoother is
+
+    S = B (B'GB + diag(0, Π))⁻¹ B'.
+
+As both operators of every component, it makes backfitting solve the joint penalised
+least squares problem, whose map T is the posterior covariance over σ².
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from ssbf_stats._terms.component import Component, Modes
+from ssbf_stats._terms.protocol import FittedSmoother, Operators, PenalisedPart
+from ssbf_stats._typing import FloatArray
+
+# A function this close to interpolating still leaves a regular system.
+_LEAST_SHRINKAGE = 1e-4
+
+
+class _Solved(NamedTuple):
+    basis: FloatArray
+    inverse: FloatArray
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """U (M, K) and the diagonal of Π (K,).
+
+    `spread` (K, K) is the covariance of a between the fits that were averaged, over σ².
+    """
+
+    basis: FloatArray
+    precision: FloatArray
+    spread: FloatArray
+
+    @classmethod
+    def with_edf(cls, modes: Modes, edf: float) -> "Penalty":
+        """The spline prior whose smoother spends `edf` degrees of freedom on `modes`."""
+        count, logs = len(modes.variances), np.log(modes.variances)
+        target = float(np.clip(edf, _LEAST_SHRINKAGE, count - _LEAST_SHRINKAGE))
+        log_size = optimize.brentq(
+            lambda size: special.expit(size + logs).sum() - target, -40, 40 - logs[-1]
+        )
+        kept = special.expit(log_size + logs)
+        return cls(modes.basis * np.sqrt(kept), 1 - kept, np.zeros((count, count)))
+
+    def _solve(self, component: Component, gram: FloatArray) -> _Solved:
+        basis = np.hstack([component.null_space, self.basis])
+        matrix = basis.T @ gram @ basis
+        penalised = np.arange(component.null_space.shape[1], len(matrix))
+        matrix[penalised, penalised] += self.precision
+        scales = np.outer(matrix.diagonal(), matrix.diagonal()) ** -0.5
+        return _Solved(basis, np.linalg.inv(matrix * scales) * scales)
+
+    def operator(self, component: Component, gram: FloatArray) -> FloatArray:
+        """S, (M, M)."""
+        basis, inverse = self._solve(component, gram)
+        return basis @ inverse @ basis.T
+
+    def part(
+        self, component: Component, gram: FloatArray, share: FloatArray, noise: float
+    ) -> PenalisedPart:
+        """What bands need where this smoother has the weight `share`; σ² is `noise`.
+
+        The bias of S is -B (B'GB + Π)⁻¹ Π a, and Π a has the variance σ² Π.
+        """
+        basis, inverse = self._solve(component, gram)
+        values, vectors = np.linalg.eigh(np.diag(self.precision) + self.spread)
+        root = vectors * np.sqrt(noise * np.maximum(values, 0.0))
+        error = basis @ inverse[:, len(inverse) - len(root) :] @ root
+        bias = basis @ inverse @ (basis.T @ gram) - np.eye(len(gram))
+        return PenalisedPart(
+            share,
+            component.centre(share[:, None] * error),
+            None if share.min() == 1 else component.centre(share[:, None] * bias),
+            self.basis,
+            self.precision,
+        )
+
+
+@dataclass(frozen=True)
+class PenalisedSmoother:
+    """A whole component smoothed by a `penalty`, which has `edf` degrees of freedom.
+
+    `bandwidth` is that of a kernel that smooths about as much; NaN if none can.
+    """
+
+    component: Component
+    penalty: Penalty
+    bandwidth: float
+    edf: float
+
+    @property
+    def unresolved_share(self) -> float:
+        return self.component.unresolved_share(self.edf)
+
+    def operators(self, gram: FloatArray) -> Operators:
+        operator = self.penalty.operator(self.component, gram)
+        return Operators(operator, operator)
+
+    def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
+        component = self.component
+        return FittedSmoother(
+            self.bandwidth,
+            None,
+            self.penalty.operator(component, gram),
+            component.anchors(self.bandwidth),
+            self.penalty.part(component, gram, np.ones(component.size), noise),
+        )
