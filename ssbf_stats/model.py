@@ -1,6 +1,7 @@
 """The additive model: it ties input, fitting, inference and results together."""
 
 from functools import partial
+from numbers import Integral
 
 import numpy as np
 import patsy
@@ -9,9 +10,11 @@ from statsmodels.base.model import Model
 from ssbf_stats._engine.estimation import fit_model
 from ssbf_stats._engine.losses.choice import choose_loss
 from ssbf_stats._engine.options import make_options
-from ssbf_stats._inference.covariance import estimate_covariance, request_covariance
+from ssbf_stats._engine.structure import model_dependence
+from ssbf_stats._inference import theorem
+from ssbf_stats._inference.covariance import estimate_covariance
 from ssbf_stats._inference.moments import Inference
-from ssbf_stats._inference.theorem import require_theorem
+from ssbf_stats._inference.request import request_covariance
 from ssbf_stats._input.checks import check_choice
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.reading import read_arrays, read_formula
@@ -29,6 +32,14 @@ from ssbf_stats._storage.values import seal, unseal
 from ssbf_stats._terms.norming import NORMS
 from ssbf_stats._typing import FloatArray, Record, UserInput
 from ssbf_stats.results import AdditiveSSBFResults
+
+# The search costs the square of the order, and seasons are better fitted as curves.
+_MAX_AR_ORDER = 24
+
+
+def _roles(*columns: UserInput) -> dict[str, UserInput]:
+    roles = ("weights", "offset", "exposure", "freq_weights", "time", "groups")
+    return dict(zip(roles, columns, strict=True))
 
 
 class _Names:
@@ -54,7 +65,7 @@ class AdditiveSSBF(Model):
     exog_linear : array_like or DataFrame, optional
         Parametric columns, z1, z2, ... if unnamed; text and categorical ones are
         factors. An intercept is added unless one column is all ones.
-    weights, missing, norm, family, offset, exposure
+    weights, missing, norm, family, offset, exposure, freq_weights, ar, time, groups
         As in `from_formula`.
 
     References
@@ -75,11 +86,18 @@ class AdditiveSSBF(Model):
         family: UserInput = None,
         offset: UserInput = None,
         exposure: UserInput = None,
+        freq_weights: UserInput = None,
+        ar: int = 0,
+        time: UserInput = None,
+        groups: UserInput = None,
     ) -> None:
         # The base class would copy the rows into dense matrices, so it is not called.
-        extras = {"weights": weights, "offset": offset, "exposure": exposure}
+        extras = _roles(weights, offset, exposure, freq_weights, time, groups)
         self._set_up(
-            *read_arrays(endog, exog_smooth, exog_linear, extras, missing), family, norm
+            *read_arrays(endog, exog_smooth, exog_linear, extras, missing),
+            family,
+            norm,
+            ar,
         )
 
     @classmethod
@@ -95,6 +113,10 @@ class AdditiveSSBF(Model):
         *,
         offset: UserInput = None,
         exposure: UserInput = None,
+        freq_weights: UserInput = None,
+        ar: int = 0,
+        time: UserInput = None,
+        groups: UserInput = None,
         eval_env: UserInput = 0,
     ) -> "AdditiveSSBF":
         """Build the model from a formula.
@@ -103,7 +125,8 @@ class AdditiveSSBF(Model):
         ----------
         formula : str
             A patsy formula, in which ``s(x, bw=None, support=None, by=None,
-            periodic=False)`` is a smooth term. It is run as Python code.
+            periodic=False)`` is a smooth term, ``re(g)`` and ``re(g, slope=x)`` are
+            random effects, and ``fe(g)`` absorbed fixed ones. It is run as Python code.
         data : DataFrame or dict
             A pandas, polars or Dask frame, or a dict of arrays. It is not changed.
         subset : array_like or str, optional
@@ -119,6 +142,13 @@ class AdditiveSSBF(Model):
             Such as ``sm.families.Binomial()``. By default, least squares.
         offset, exposure : str or array_like, optional
             Added to the linear predictor, the exposure as its logarithm.
+        freq_weights : str or array_like, optional
+            How many identical observations each row stands for.
+        ar : int
+            The order of autoregressive errors, estimated together with the smoothness.
+        time, groups : str or array_like, optional
+            For `ar` and ``cov_type="HAC"``: each row's time, by default its place in the
+            frame, and the series that it belongs to.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are looked up: 0 is the caller's scope,
             1 the scope that called the caller.
@@ -128,19 +158,32 @@ class AdditiveSSBF(Model):
         AdditiveSSBF
         """
         scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
-        extras = {"weights": weights, "offset": offset, "exposure": exposure}
+        extras = _roles(weights, offset, exposure, freq_weights, time, groups)
         model = cls.__new__(cls)
         model._set_up(
-            *read_formula(formula, data, scope, subset, extras, missing), family, norm
+            *read_formula(formula, data, scope, subset, extras, missing),
+            family,
+            norm,
+            ar,
         )
         return model
 
     def _set_up(
-        self, design: Design, source: Source | None, family: UserInput, norm: str
+        self,
+        design: Design,
+        source: Source | None,
+        family: UserInput,
+        norm: str,
+        ar: int,
     ) -> None:
         self._design, self._source = design, source
         self._loss = choose_loss(design, family)
         self.family = self._loss.family
+        if not isinstance(ar, Integral | None) or not 0 <= (ar or 0) <= _MAX_AR_ORDER:
+            raise ValueError(
+                f"ar must be the order of the errors, from 0 to {_MAX_AR_ORDER}; got {ar!r}."
+            )
+        self._order = int(ar or 0)
         self.norm = check_choice("norm", norm, NORMS)
         self.formula = design.formula.text or None
         self.data = _Names(design)
@@ -195,19 +238,22 @@ class AdditiveSSBF(Model):
             The kernel.
         norm : {"++", "+", "tilde"}, optional
             How curves are centred: (2.16), (2.15) or (2.9) of the paper.
-        method : {"simple", "local_linear", "nadaraya_watson"}
-            The smooth backfitting estimator.
+        method : {"simple", "spline", "local_linear", "nadaraya_watson"}
+            The paper's estimator, the penalised smoother averaged over prior shapes, or
+            one of the two classical smooth backfitting estimators.
         boundary : {"conventional", "corrected"}
             Whether the local fits use kernel (2.8), where it is not singular.
         grid_size : int, optional
             Nodes per curve; a few more are added beside gaps in the data. By
             default it follows from the rows, the terms and the bandwidths.
         cov_type : str
-            "nonrobust", "HC0" to "HC3", "cluster", or "asymptotic" for the variance
+            "nonrobust", "HC0" to "HC3", "cluster", "HAC", or "asymptotic" for the variance
             of Theorem 2.1 in the components.
         cov_kwds : dict, optional
             For "cluster": ``groups`` (a column name or vector, or two of them), and
             optionally ``use_correction`` and ``df_correction``, as in statsmodels.
+            For "HAC", all optional: ``maxlags``, ``use_correction``, ``kernel``, and the
+            ``time`` and ``groups`` of `from_formula`.
         use_t : bool, optional
             Whether the parameters' tests use Student's t. By default they do for the
             Gaussian family, except with a robust covariance and no smooth term.
@@ -226,10 +272,23 @@ class AdditiveSSBF(Model):
             design, bw, kernel, method, boundary, grid_size, maxiter, verbose
         )
         source = source.with_progress() if verbose else source
-        request = request_covariance(source, cov_type, cov_kwds)
+        request = request_covariance(design, source, self._order, cov_type, cov_kwds)
         if request.kind == "asymptotic":
-            require_theorem(design, self._loss, options.estimator)
-        fit = fit_model(design, source, self._loss, options)
+            theorem.refuse(
+                theorem.obstacle(design, self._loss, options.estimator, False)
+            )
+        if design.formula.extras.keys() & {"time", "groups"} and not (
+            self._order or request.timeline
+        ):
+            raise ValueError(
+                "time= and groups= order the rows for serial errors, so pass ar= or "
+                "cov_type='HAC' as well. For clustered errors use cov_type='cluster' with "
+                "cov_kwds={'groups': ...}; for random effects, re() in the formula."
+            )
+        dependences = [model_dependence(design, source, self._order)]
+        if any(isinstance(rule, str) for rule in options.requests):
+            dependences.append(request.working_dependence(design, dependences[0]))
+        fit = fit_model(design, request.source, self._loss, dependences, options)
         covariance = estimate_covariance(fit, request, use_t)
         return AdditiveSSBFResults(self, Inference(fit, covariance, norm))
 
@@ -242,6 +301,7 @@ class AdditiveSSBF(Model):
                 "rows": rows,
                 "family": family_to_record(self.family),
                 "norm": self.norm,
+                "ar": self._order,
             }
         )
 
@@ -253,12 +313,14 @@ class AdditiveSSBF(Model):
                 "rows": record["source"] and format1.rows_record(record["source"]),
                 "family": format1.family_record(record["family"]),
                 "norm": record["norm"],
+                "ar": 0,
             }
         self._set_up(
             design_from_record(record["design"]),
             record["rows"] and rows_from_record(record["rows"]),
             family_from_record(record["family"]),
             record["norm"],
+            record["ar"],
         )
 
     def __deepcopy__(self, memo: dict[int, object]) -> "AdditiveSSBF":
@@ -267,5 +329,5 @@ class AdditiveSSBF(Model):
     def _with_source(self, source: Source | None) -> "AdditiveSSBF":
         """A model that shares this one's design, which is never changed."""
         model = type(self).__new__(type(self))
-        model._set_up(self._design, source, self.family, self.norm)
+        model._set_up(self._design, source, self.family, self.norm, self._order)
         return model

@@ -12,10 +12,18 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from ssbf_stats._engine.autoregression import coefficients
+from ssbf_stats._inference.autocorrelation import autocorrelated
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.checks import check_alpha, check_choice
 from ssbf_stats._input.sources import Source
-from ssbf_stats._report import component_tables, new_rows, observations, term_tables
+from ssbf_stats._report import (
+    component_tables,
+    group_tables,
+    new_rows,
+    observations,
+    term_tables,
+)
 from ssbf_stats._report.component_tables import Band
 from ssbf_stats._report.intervals import PredictionResults
 from ssbf_stats._report.new_rows import NewRows
@@ -94,6 +102,20 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
     def _source(self) -> Source:
         return self.model._require_source()
+
+    @cached_property
+    def _autocorrelated(self) -> dict[str, float]:
+        source = self.model._source
+        return {} if source is None else autocorrelated(self._inference, source)
+
+    def _like(
+        self, model: "AdditiveSSBF", inference: Inference
+    ) -> "AdditiveSSBFResults":
+        """Results of the same fit, which keep what was found on rows that `model` may lack."""
+        results = type(self)(model, inference)
+        if model._source is None:
+            results._autocorrelated = self._autocorrelated
+        return results
 
     # The parametric terms
 
@@ -252,12 +274,12 @@ class AdditiveSSBFResults(LikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion, with the effective degrees of freedom."""
-        return -2 * self.llf + 2 * self._fit.total_edf
+        return -2 * self.llf + 2 * self._fit.likelihood_df
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the effective degrees of freedom."""
-        return float(-2 * self.llf + np.log(self.nobs) * self._fit.total_edf)
+        return float(-2 * self.llf + np.log(self.nobs) * self._fit.likelihood_df)
 
     # The smooth terms
 
@@ -285,7 +307,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         'tilde'
         """
         norm = check_choice("norm", norm, NORMS)
-        return type(self)(self.model, replace(self._inference, norm=norm))
+        return self._like(self.model, replace(self._inference, norm=norm))
 
     @property
     def bandwidths(self) -> pd.Series:
@@ -554,6 +576,45 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         """
         return term_tables.concurvity(self._inference)
 
+    # Dependent rows
+
+    @property
+    def ar_params(self) -> pd.Series:
+        """The coefficients of AR errors, by lag from "ar.L1"; empty without ``ar=``."""
+        serial = self._fit.serial
+        values = coefficients(serial.partial_correlations) if serial else np.empty(0)
+        return pd.Series(
+            values, [f"ar.L{k + 1}" for k in range(len(values))], name="ar"
+        )
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variance of each ``re()`` term by its label, and of the "residual"."""
+        return group_tables.variance_components(self._fit)
+
+    def group_effects(self, term: str) -> pd.DataFrame:
+        """Give the effect of each level of a grouping.
+
+        Parameters
+        ----------
+        term : str
+            A label such as ``"re(g)"``, or the factor's name.
+
+        Returns
+        -------
+        DataFrame
+            By level, the ``estimate``. A random effect also has ``se``, the standard
+            deviation of its prediction error. Fixed effects average zero over the rows.
+
+        Examples
+        --------
+        >>> panel = data.assign(unit=data.index % 25)
+        >>> mixed = AdditiveSSBF.from_formula("y ~ s(x) + re(unit)", panel).fit()
+        >>> mixed.group_effects("re(unit)").shape
+        (25, 2)
+        """
+        return group_tables.group_effects(self._inference, term)
+
     # A value per row
 
     @cached_property
@@ -614,6 +675,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         which: str = "mean",
         offset: UserInput = None,
         exposure: UserInput = None,
+        exclude: str | list[str] | None = None,
     ) -> Tabular:
         """Predict the mean response.
 
@@ -630,7 +692,10 @@ class AdditiveSSBFResults(LikelihoodModelResults):
             The response's scale, or the link's.
         offset, exposure : str or array_like, optional
             By default the column that the model used. If it was given a vector,
-            the default is no offset and unit exposure, as in statsmodels.
+            the default is no offset and unit exposure, with a warning.
+        exclude : str or list of str, optional
+            Labels of terms to set to zero, such as ``"re(g)"``. Their columns need not be
+            in the new rows. A new level of ``re()`` is zero in any case.
 
         Returns
         -------
@@ -644,8 +709,8 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         [2.0]
         """
         extras = {"offset": offset, "exposure": exposure}
-        rows = NewRows(exog, exog_linear, extras, extrapolate, self._source)
-        return new_rows.predict(self._fit, rows, which)
+        rows = NewRows(exog, exog_linear, extras, extrapolate, self._source, exclude)
+        return new_rows.predict(self._inference, rows, which)
 
     def predict_terms(
         self,
@@ -681,12 +746,13 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         exposure: UserInput = None,
         weights: UserInput = None,
         bias_correct: bool = True,
+        exclude: str | list[str] | None = None,
     ) -> PredictionResults:
         """Predict with standard errors and intervals.
 
         Parameters
         ----------
-        exog, exog_linear, extrapolate, which, offset, exposure
+        exog, exog_linear, extrapolate, which, offset, exposure, exclude
             As in `predict`.
         weights : str or array_like, optional
             Weights of the new observations, for their intervals. By default the
@@ -704,7 +770,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         (3, 2)
         """
         extras = {"offset": offset, "exposure": exposure, "weights": weights}
-        rows = NewRows(exog, exog_linear, extras, extrapolate, self._source)
+        rows = NewRows(exog, exog_linear, extras, extrapolate, self._source, exclude)
         return new_rows.get_prediction(self._inference, rows, which, bias_correct)
 
     # Summary and plots
@@ -843,7 +909,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         >>> results.save(io.BytesIO(), remove_data=True)
         """
         model = self.model._with_source(None) if remove_data else self.model
-        write_file(fname, type(self)(model, self._inference))
+        write_file(fname, self._like(model, self._inference))
 
     @classmethod
     def load(
@@ -854,23 +920,33 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Forget the rows. Residuals and other results per row are then unavailable."""
+        # The summary's note needs the rows, so it is settled first.
+        self._autocorrelated = self._autocorrelated
         self.model = self._parametric.model = self.model._with_source(None)
         for name in ("fittedvalues", "resid"):
             self.__dict__.pop(name, None)
 
     def __getstate__(self) -> Record:
-        return {"model": self.model, **seal(inference_to_record(self._inference))}
+        record = {
+            **inference_to_record(self._inference),
+            "autocorrelated": self._autocorrelated,
+        }
+        return {"model": self.model, **seal(record)}
 
     def __setstate__(self, state: Record) -> None:
         version, record = unseal(state)
         model = record["model"] if version == 1 else state["model"]
         if version == 1:
-            record = format1_fit.inference_record(record, model._design)
+            record = format1_fit.inference_record(
+                record, model._design, model._loss.fixed_scale
+            )
         inference = inference_from_record(record, model._design, model._loss)
         AdditiveSSBFResults.__init__(self, model, inference)
+        if "autocorrelated" in record:
+            self._autocorrelated = record["autocorrelated"]
 
     def __deepcopy__(self, memo: dict[int, object]) -> "AdditiveSSBFResults":
-        return type(self)(self.model.__deepcopy__(memo), self._inference)
+        return self._like(self.model.__deepcopy__(memo), self._inference)
 
 
 def load(

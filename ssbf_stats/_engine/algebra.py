@@ -71,6 +71,11 @@ class Reduction:
         """Where each component lies among the reduced columns."""
         return self._consecutive([basis.shape[1] for basis in self.bases])
 
+    @property
+    def size(self) -> int:
+        """R."""
+        return self.parametric + sum(basis.shape[1] for basis in self.bases)
+
     def _consecutive(self, sizes: list[int]) -> list[slice]:
         ends = np.cumsum([self.parametric, *sizes]).tolist()
         return [slice(a, b) for a, b in pairwise(ends)]

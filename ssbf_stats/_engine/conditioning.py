@@ -78,7 +78,7 @@ def _determined_columns(fit: Fit, component: Component) -> list[int]:
     Without ties every column is one, which says nothing.
     """
     tied = component.counts.sum() >= 2 * component.distinct
-    if not (tied and all(grid.exact for grid in component.grids)):
+    if fit.sums.local or not (tied and all(grid.exact for grid in component.grids)):
         return []
     at, count, gram = component.columns, fit.layout.starts[0], fit.sums.gram
     used = np.flatnonzero(component.occupied) + at.start

@@ -1,6 +1,6 @@
 """A chunk of the design matrix Z, stored as its few nonzero entries per row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,37 @@ class DesignMatrix:
     dense: FloatArray
     parts: list[CellColumns]
     width: int
+
+    @classmethod
+    def stacked(cls, chunks: Sequence["DesignMatrix"]) -> "DesignMatrix":
+        """Chunks with the same columns, one below the other."""
+        parts = [
+            CellColumns(
+                np.concatenate([own.cell for own in same]),
+                same[0].cells,
+                [
+                    (first, np.concatenate([own.entries[k][1] for own in same]))
+                    for k, (first, _) in enumerate(same[0].entries)
+                ],
+            )
+            for same in zip(*(chunk.parts for chunk in chunks), strict=True)
+        ]
+        return cls(np.hstack([chunk.dense for chunk in chunks]), parts, chunks[0].width)
+
+    def beside(self, other: "DesignMatrix") -> "DesignMatrix":
+        """[Z | other], where `other` has no dense columns."""
+        moved = [
+            CellColumns(
+                part.cell, part.cells, [(self.width + k, v) for k, v in part.entries]
+            )
+            for part in other.parts
+        ]
+        return DesignMatrix(self.dense, self.parts + moved, self.width + other.width)
+
+    def with_column(self, values: FloatArray) -> "DesignMatrix":
+        """[Z | values]."""
+        column = CellColumns(np.zeros(len(values), np.intp), 1, [(self.width, values)])
+        return DesignMatrix(self.dense, [*self.parts, column], self.width + 1)
 
     def _entries(self) -> Iterator[tuple[IndexArray, FloatArray]]:
         for part in self.parts:
@@ -62,6 +93,8 @@ class DesignMatrix:
         """Z itself. Entries in the same place are not merged."""
         size = self.dense.shape[1]
         leading = [(np.full(size, k), x) for k, x in enumerate(self.dense)]
+        if not (leading or self.parts):
+            return sparse.csr_matrix((size, self.width))
         columns, values = zip(*leading, *self._entries(), strict=True)
         return sparse.csr_matrix(
             (

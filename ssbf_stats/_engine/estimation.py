@@ -1,24 +1,24 @@
 """The steps from a design and its rows to a fit."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ssbf_stats._engine import passes
 from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
+from ssbf_stats._engine.assembly import assemble
 from ssbf_stats._engine.conditioning import check_conditioning
-from ssbf_stats._engine.fit import Fit, column_edf
-from ssbf_stats._engine.fitted import FittedRows
-from ssbf_stats._engine.goodness import goodness_of_rows, goodness_of_sums
-from ssbf_stats._engine.identification import identify
+from ssbf_stats._engine.dependence import Dependence
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.identification import Absorption, identify
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss
 from ssbf_stats._engine.options import Options
+from ssbf_stats._engine.passes import Binning, Pass
+from ssbf_stats._engine.problem import Problem, Solution
 from ssbf_stats._engine.resolution import GridPlan
-from ssbf_stats._engine.scoring import Problem, Solution, local_scoring
-from ssbf_stats._engine.selection import Selection
+from ssbf_stats._engine.scoring import local_scoring
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._terms.component import Component
@@ -37,24 +37,35 @@ _FEW_DIGITS = 1e-4
 _STORED_ERROR = 1e-14
 
 
-def fit_model(design: Design, source: Source, loss: Loss, options: Options) -> Fit:
-    """Place nodes, bin the rows, choose the smoothing, and solve."""
+def fit_model(
+    design: Design,
+    source: Source,
+    loss: Loss,
+    dependences: Sequence[Dependence],
+    options: Options,
+) -> Fit:
+    """Place nodes, bin the rows, choose the smoothing, and solve.
+
+    `dependences` has the model's own, and any working one that only guides the smoothing.
+    """
     report = _reporter(options.verbose)
     report(f"placing nodes on {design.nobs:,} rows")
     plan = GridPlan(design, source, options.grid_size)
     while True:
         layout = plan.layout()
         report(f"binning the rows into {layout.starts[-1]:,} columns")
-        first = passes.first_pass(layout, source, loss)
-        problem = Problem(
-            layout, source, loss, _components(plan, layout, first), options
-        )
+        binning = Binning(layout, loss, dependences)
+        first = binning.first(source)
+        problem = Problem(binning, source, _components(plan, layout, first), options)
+        problem = replace(problem, components=_identified(problem, first))
         report("choosing bandwidths")
         solve = _least_squares if loss.is_quadratic else local_scoring
         solution = solve(problem, first, report)
         coarse = [
             name
-            for name, smoother in zip(layout.names, solution.smoothers, strict=True)
+            for name, smoother in zip(
+                layout.names, solution.choice.smoothers, strict=True
+            )
             if smoother.unresolved_share > _UNRESOLVED
         ]
         if not plan.refine({name.term for name in coarse}):
@@ -68,7 +79,7 @@ def fit_model(design: Design, source: Source, loss: Loss, options: Options) -> F
             SmoothingWarning,
         )
     report("solving")
-    fit = _finish(problem, first, solution)
+    fit = assemble(problem, first, solution)
     if solution.converged:
         check_conditioning(fit)
     else:
@@ -77,8 +88,8 @@ def fit_model(design: Design, source: Source, loss: Loss, options: Options) -> F
     return fit
 
 
-def _components(plan: GridPlan, layout: Layout, first: passes.Pass) -> list[Component]:
-    """The components, once the data are known to identify the model."""
+def _components(plan: GridPlan, layout: Layout, first: Pass) -> list[Component]:
+    """Where each component's data lie, once there are enough rows."""
     design, count = layout.design, len(layout.names)
     needed = len(design.coding.names) + 2 * count + 1 + bool(count)
     if design.frequency_total < needed:
@@ -94,15 +105,39 @@ def _components(plan: GridPlan, layout: Layout, first: passes.Pass) -> list[Comp
         components.append(
             smooth.component(name, start, tally, smooth.domain(plan.extremes(name)))
         )
-    return identify(layout, first.sums.gram, components)
+    return components
+
+
+def _identified(problem: Problem, first: Pass) -> list[Component]:
+    layout, dependence, raw = problem.layout, problem.dependence, first.sums
+    if not dependence.has_fixed:
+        return identify(layout, raw, problem.components)
+    # Random effects of next to no variance absorb nothing.
+    parameters = np.append(
+        np.full(len(dependence.random), -30.0), np.zeros(dependence.order)
+    )
+    whitened = problem.reml(first).at(parameters)
+    absorbed = whitened.sums
+    if absorbed.nobs - absorbed.absorbed <= layout.starts[0] + 2 * len(layout.names):
+        raise ValueError(
+            f"Too few rows: the fixed effects use {absorbed.absorbed + 1:,} of the "
+            f"{layout.design.nobs:,}. Remove a grouping, or use re() for it."
+        )
+    fixed = [grouping.label for grouping in dependence.groupings if not grouping.random]
+    return identify(
+        layout,
+        raw,
+        problem.components,
+        Absorption(absorbed, np.asarray(whitened.information), fixed),
+    )
 
 
 def _least_squares(
-    problem: Problem, first: passes.Pass, report: Callable[[str], None]
+    problem: Problem, first: Pass, report: Callable[[str], None]
 ) -> Solution:
     """Choose the smoothing; if a trend dwarfs the rest of y, first sum again without it."""
-    layout, sums = problem.layout, first.sums
-    origin = passes.response_origin(layout, problem.loss) * layout.constant
+    layout, sums, binned = problem.layout, first.sums, first
+    origin = problem.binning.response_origin * layout.constant
     stored = _STORED_ERROR**2 * (sums.square + origin @ sums.gram @ origin)
     # What the smoothers reproduce can be taken out without changing the fit.
     reproduces_lines = problem.options.estimator.method != "nadaraya_watson"
@@ -114,65 +149,16 @@ def _least_squares(
     if sums.rss(trend) < _FEW_DIGITS * sums.square:
         report("binning the rows again, less their linear trend")
         origin = origin + trend
-        sums = problem.at(origin).sums
-    sums = replace(sums, floor=float(stored))
-    smoothers = Selection(sums, problem.components, problem.options, None).smoothers()
-    return Solution(sums, smoothers, origin)
-
-
-def _finish(problem: Problem, first: passes.Pass, solution: Solution) -> Fit:
-    layout, loss, components = problem.layout, problem.loss, problem.components
-    sums, origin, occupancy = solution.sums, solution.origin, first.occupancy
-    assert occupancy is not None
-    mapping = problem.system(sums, solution.smoothers).map()
-    edf = column_edf(mapping, sums.gram, bool(components)).sum()
-    df_resid = sums.nobs - edf
-    if not df_resid > (0.0 if loss.fixed_scale else 0.5):
-        raise ValueError(
-            f"Too few rows: the fit uses {edf:.1f} degrees of freedom for "
-            f"{layout.design.nobs} rows. Remove terms, raise the bandwidths or add data."
-        )
-    solved = mapping @ sums.cross
-    if solution.last_valid is None:
-        goodness = goodness_of_sums(
-            sums, solved, first.sums, layout.constant, occupancy.log_weight
-        )
-    else:
-        # The step that solving takes is only trusted once scoring has converged.
-        for coef in [solved] * solution.converged + [solution.last_valid]:
-            fitted = FittedRows(layout, loss, layout.to_raw(coef))
-            goodness = goodness_of_rows(fitted, problem.source, df_resid)
-            if np.isfinite(goodness.deviance):
-                break
-        origin = coef - solved
-    noise = solution.noise or max(goodness.pearson_chi2, sums.rounding) / df_resid
-    return Fit(
-        layout,
-        loss,
-        problem.options.estimator,
-        [
-            rule if isinstance(rule, str) else "given"
-            for rule in problem.options.requests
-        ],
-        components,
-        [
-            smoother.fitted(sums.own(component.columns), noise)
-            for smoother, component in zip(solution.smoothers, components, strict=True)
-        ],
-        sums,
-        mapping,
-        origin,
-        occupancy.column_totals / occupancy.weight,
-        goodness,
-        solution.iterations,
-        solution.converged,
-    )
+        binned = problem.at(origin)
+    binned = replace(binned, sums=replace(binned.sums, floor=float(stored)))
+    return Solution(binned, problem.choose(binned), origin)
 
 
 def _warn_of_scoring(problem: Problem, solution: Solution) -> None:
     if solution.blocked:
         _warn(
-            f"Local scoring did not converge, and returns its last valid step. {problem.loss.range_advice}",
+            "Local scoring did not converge, and returns its last valid step. "
+            + problem.loss.range_advice,
             ConvergenceWarning,
         )
     elif solution.drifting:

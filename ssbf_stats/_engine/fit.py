@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._engine.dependence import Dependence
+from ssbf_stats._engine.effects import GroupEffects
+from ssbf_stats._engine.fitted import FittedRows, Hat
 from ssbf_stats._engine.goodness import Goodness
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss
@@ -15,6 +17,14 @@ from ssbf_stats._terms.component import Component
 from ssbf_stats._terms.kernel_smoother import Estimator
 from ssbf_stats._terms.protocol import FittedSmoother
 from ssbf_stats._typing import FloatArray
+
+
+@dataclass(frozen=True)
+class SerialErrors:
+    """The partial autocorrelations (p,) of AR(p) errors, and what a `step` of time is."""
+
+    partial_correlations: FloatArray
+    step: str
 
 
 @dataclass(frozen=True)
@@ -28,9 +38,13 @@ class Fit:
     map : (P, P)
         T.
     origin : (P,)
-        What was taken out of the response before summing.
+        What was taken out of the response before summing, and any step not taken.
     column_means : (P,)
         The columns' means under the prior weights.
+    scale : float
+        The variance of a working residual of weight one.
+    inverse_df, design_effects : (components,)
+        As in `Choice`.
     """
 
     layout: Layout
@@ -44,12 +58,31 @@ class Fit:
     origin: FloatArray
     column_means: FloatArray
     goodness: Goodness
+    scale: float
     iterations: int
     converged: bool
+    inverse_df: FloatArray
+    design_effects: FloatArray
+    effects: GroupEffects | None
+    serial: SerialErrors | None
 
     @property
     def design(self) -> Design:
         return self.layout.design
+
+    @property
+    def groupings(self) -> Dependence:
+        """The groupings alone, without any serial errors."""
+        return self.effects.dependence if self.effects else Dependence()
+
+    @property
+    def group_variances(self) -> dict[str, float]:
+        """τ² by the label of each random grouping."""
+        own, ridge = self.groupings, self.effects.ridge if self.effects else np.empty(0)
+        return {
+            own.groupings[k].label: self.scale / ridge[own.columns[k].start]
+            for k in own.random
+        }
 
     @cached_property
     def coef(self) -> FloatArray:
@@ -66,23 +99,37 @@ class Fit:
 
     @property
     def total_edf(self) -> float:
-        return float(self._column_edf.sum())
+        """Of all terms but random effects."""
+        return float(self._column_edf.sum()) + self.sums.absorbed
 
     @property
     def df_resid(self) -> float:
         return self.sums.nobs - self.total_edf
 
     @property
-    def scale(self) -> float:
-        # A perfect fit has the scale of its rounding error, and so no spurious effects.
-        pearson = max(self.goodness.pearson_chi2, self.sums.rounding)
-        return self.loss.fixed_scale or pearson / self.df_resid
+    def likelihood_df(self) -> float:
+        """What information criteria charge for.
+
+        The Gaussian likelihood integrates random effects out, and counts their variances.
+        Other likelihoods are conditional on the effects, and count those.
+        """
+        if not self.loss.is_quadratic:
+            return self.total_edf + (self.effects.random_edf if self.effects else 0.0)
+        order = len(self.serial.partial_correlations) if self.serial else 0
+        return self.total_edf + len(self.groupings.random) + order
 
     def on_rows(self, leverage: bool = False) -> FittedRows:
         """What a pass needs to evaluate the fit, and if asked its `leverage`."""
-        layout = self.layout
-        hat = layout.to_raw((self.map + self.map.T) / 2) if leverage else None
-        return FittedRows(layout, self.loss, layout.to_raw(self.coef), hat)
+        effects = self.effects.values if self.effects else np.empty(0)
+        hat = Hat(self.map, self.effects) if leverage else None
+        return FittedRows(
+            self.layout,
+            self.loss,
+            self.layout.to_raw(self.coef),
+            self.groupings,
+            effects,
+            hat,
+        )
 
 
 def column_edf(mapping: FloatArray, gram: FloatArray, smoothed: bool) -> FloatArray:

@@ -2,8 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
+
+from ssbf_stats._engine.dependence import Dependence
 from ssbf_stats._engine.design_matrix import DesignMatrix
+from ssbf_stats._engine.effects import GroupEffects
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss
 from ssbf_stats._input.design import Chunk
@@ -13,37 +18,71 @@ from ssbf_stats._typing import FloatArray, IndexArray
 
 @dataclass(frozen=True)
 class FittedChunk:
-    """A chunk with its rows of Z, fitted means, working weights and working residuals."""
+    """A chunk with its rows of Z and D, fitted means, working weights and residuals."""
 
     chunk: Chunk
     matrix: DesignMatrix
+    groups: DesignMatrix
     mean: FloatArray
     weights: FloatArray
     residual: FloatArray
 
 
 @dataclass(frozen=True)
-class FittedRows:
-    """The little of a fit that a pass needs, in raw columns, to send to workers.
+class Hat:
+    """What leverages need: the map T (P, P), and any group effects."""
 
-    `hat` is the symmetric part of the map T, where leverages are wanted.
+    map: FloatArray
+    effects: GroupEffects | None
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """The little of a fit that a pass needs, to send to workers.
+
+    `coef` is in raw columns, and `effects` belong to the groupings of `dependence`.
     """
 
     layout: Layout
     loss: Loss
     coef: FloatArray
-    hat: FloatArray | None = None
+    dependence: Dependence
+    effects: FloatArray
+    hat: Hat | None = None
 
     def chunks(
         self, table: Table, order: IndexArray | None = None
     ) -> Iterator[FittedChunk]:
         """The table's rows, or those at `order`."""
         for chunk in self.layout.design.chunks(table, order):
-            matrix = self.layout.matrix(chunk)
-            mean = self.loss.mean(matrix.dot(self.coef) + chunk.offset)
-            yield FittedChunk(chunk, matrix, mean, *self.loss.working(chunk, mean))
+            matrix, groups = self.layout.matrix(chunk), self.dependence.matrix(chunk)
+            predictor = matrix.dot(self.coef) + chunk.offset
+            if groups.parts:
+                predictor += groups.dot(self.effects)
+            mean = self.loss.mean(predictor)
+            yield FittedChunk(
+                chunk, matrix, groups, mean, *self.loss.working(chunk, mean)
+            )
+
+    @cached_property
+    def _raw_hat(self) -> FloatArray:
+        assert self.hat is not None
+        return self.layout.to_raw((self.hat.map + self.hat.map.T) / 2)
 
     def leverage(self, part: FittedChunk) -> FloatArray:
-        """The diagonal of the hat matrix, w z'Tz."""
+        """The diagonal of the hat matrix: w z'Tz without groupings.
+
+        With them it is w ((z'T - k'F)(z - k) + d'M⁻¹d), where k = K'd is what they explain
+        of z, and F the feedback map.
+        """
         assert self.hat is not None
-        return part.weights * part.matrix.quadratic(self.hat)
+        if (effects := self.hat.effects) is None:
+            return part.weights * part.matrix.quadratic(self._raw_hat)
+        columns, groups = (
+            part.matrix.to_sparse() @ self.layout.coding,
+            part.groups.to_sparse(),
+        )
+        explained = effects.regression.explained(groups)
+        left = columns @ self.hat.map - explained @ effects.feedback
+        through = np.einsum("ij,ij->i", left, columns.toarray() - explained)
+        return np.asarray(part.weights * (through + effects.own_variances(groups)))

@@ -9,7 +9,6 @@ from ssbf_stats._engine.additive import Additive
 from ssbf_stats._engine.dispersion import ResidualTally
 from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._engine.losses.base import Loss, Working, counted
-from ssbf_stats._engine.sums import Sums
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
@@ -32,16 +31,6 @@ class Goodness:
     pearson_chi2: float
     llf: float
     dispersion: float = np.nan
-
-
-def goodness_of_sums(
-    sums: Sums, coef: FloatArray, whole: Sums, constant: FloatArray, log_weight: float
-) -> Goodness:
-    """For least squares; `whole` has the response before any trend was taken out."""
-    rss, weight = sums.rss(coef), constant @ whole.gram @ constant
-    null = whole.rss(constant * (constant @ whole.cross) / (weight or 1.0))
-    llf = (log_weight - sums.nobs * (1 + np.log(2 * np.pi * rss / sums.nobs))) / 2
-    return Goodness(rss, null, rss, float(llf))
 
 
 def goodness_of_rows(fitted: FittedRows, source: Source, df_resid: float) -> Goodness:

@@ -2,11 +2,14 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._terms.protocol import CellColumns
 from ssbf_stats._typing import FloatArray
 
+# Rows of a sparse matrix that are made dense at a time.
+_DENSE_ROWS = 1024
 _Entries = list[tuple[int, NDArray[np.complex128]]]
 
 
@@ -75,3 +78,15 @@ def _packed(part: CellColumns) -> _Entries:
     values = np.empty(len(left), complex)
     values.real, values.imag = left, right
     return [(first, values)]
+
+
+def outer_products(matrix: sparse.csr_matrix) -> FloatArray:
+    """S'S for a sparse S; a dense product is the faster one unless S is very sparse."""
+    count, width = matrix.shape
+    if matrix.nnz < count * width / 20:
+        return np.asarray((matrix.T @ matrix).toarray())
+    total = np.zeros((width, width))
+    for start in range(0, count, _DENSE_ROWS):
+        block = matrix[start : start + _DENSE_ROWS].toarray()
+        total += block.T @ block
+    return total

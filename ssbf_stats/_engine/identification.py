@@ -5,31 +5,67 @@ when those and the parametric columns are collinear.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ssbf_stats._engine.algebra import Reduction, independent_columns
 from ssbf_stats._engine.layout import Layout
+from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component
 from ssbf_stats._terms.curve import SampledCurve
 from ssbf_stats._typing import FloatArray
 
 # 1 - R² of a column on the earlier ones; sums of a million rows are good to 1e-13.
 _TOLERANCE = 1e-11
+# The same after eliminating fixed effects, which costs digits.
+_ABSORBED = 1e-9
+
+
+class Absorption(NamedTuple):
+    """Without the fixed effects of these `labels`: the sums, and each curve's share left."""
+
+    sums: Sums
+    information: FloatArray
+    labels: list[str]
 
 
 def identify(
-    layout: Layout, gram: FloatArray, components: list[Component]
+    layout: Layout,
+    sums: Sums,
+    components: list[Component],
+    absorption: Absorption | None = None,
 ) -> list[Component]:
     """Refuse collinear terms, and uncentre those whose constant no other term carries."""
-    if fault := _collinearity(layout, gram, components):
-        raise ValueError(fault)
+
+    def fault(trial: list[Component]) -> str | None:
+        found = _collinearity(layout, sums.gram, trial)
+        return found or (
+            absorption and _collinearity(layout, sums.gram, trial, absorption)
+        )
+
+    if message := fault(components):
+        raise ValueError(message)
+    if absorption:
+        for component, information in zip(
+            components, absorption.information, strict=True
+        ):
+            if information < _ABSORBED:
+                raise ValueError(_absorbed(component.label, absorption))
     for position, component in enumerate(components):
         if component.may_carry_constant:
             trial = components.copy()
             trial[position] = replace(component, centred=False)
-            components = components if _collinearity(layout, gram, trial) else trial
-    return _with_overlaps(layout, gram, components)
+            components = components if fault(trial) else trial
+    return _with_overlaps(layout, sums.gram, components)
+
+
+def _absorbed(name: str, absorption: Absorption, others: str = "") -> str:
+    return (
+        f"{name} is absorbed by {' + '.join(absorption.labels)}{f' together with {others}' * bool(others)}: "
+        "it does not vary apart from those effects, so its own cannot be estimated. Remove it, or use "
+        "re() for the grouping. For the factor of a by=, use 0/1 columns as by= instead."
+    )
 
 
 def _with_overlaps(
@@ -55,13 +91,19 @@ def _with_overlaps(
 
 
 def _collinearity(
-    layout: Layout, gram: FloatArray, components: list[Component]
+    layout: Layout,
+    gram: FloatArray,
+    components: list[Component],
+    absorption: Absorption | None = None,
 ) -> str | None:
     """A message on the first column that is a combination of earlier ones, if any is."""
-    small = Reduction(layout.starts[0], [c.free for c in components]).gram(gram)
+    reduction = Reduction(layout.starts[0], [c.free for c in components])
+    small = reduction.gram(gram)
     lengths = np.sqrt(np.maximum(small.diagonal(), 1e-300))
+    if absorption:
+        small = reduction.gram(absorption.sums.gram)
     small = small / lengths / lengths[:, None]
-    kept = independent_columns(small, _TOLERANCE).kept
+    kept = independent_columns(small, _ABSORBED if absorption else _TOLERANCE).kept
     if len(kept) == len(small):
         return None
     first = int(np.setdiff1d(np.arange(len(small)), kept)[0])
@@ -73,6 +115,11 @@ def _collinearity(
     involved = np.flatnonzero(np.abs(combination) > 1e-4).tolist()
     others = [terms.get(k, names[k]) for k in involved if names[k] != names[first]]
     listed = ", ".join(dict.fromkeys(others))
+    if absorption:
+        listed = ", ".join(
+            dict.fromkeys(o for o in others if o != layout.design.formula.intercept)
+        )
+        return _absorbed(terms.get(first, names[first]), absorption, listed)
     relation = f"is collinear with {listed}" if others else "is constant or empty"
     return (
         f"{names[first]} {relation} on the rows used, so its effect cannot be "

@@ -67,16 +67,17 @@ class Layout:
         return sparse.block_diag([term.coding for term in self._terms], format="csr")
 
     @cached_property
-    def _is_raw(self) -> bool:
+    def is_raw(self) -> bool:
+        """Whether raw and model columns are the same."""
         return all(term.is_raw for term in self._terms)
 
     def to_model(self, raw: FloatArray) -> FloatArray:
         """A vector of sums, or a symmetric matrix of them, in the model's columns."""
-        return raw if self._is_raw else _apply(self.coding.T, raw)
+        return raw if self.is_raw else _apply(self.coding.T, raw)
 
     def to_raw(self, coef: FloatArray) -> FloatArray:
         """Coefficients, or a symmetric matrix over them, in raw columns."""
-        return coef if self._is_raw else _apply(self.coding, coef)
+        return coef if self.is_raw else _apply(self.coding, coef)
 
     def matrix(
         self, chunk: Chunk, smooth_parts: list[CellColumns] | None = None

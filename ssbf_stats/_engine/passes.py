@@ -1,10 +1,13 @@
 """The passes over the rows that yield the binned sums."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ssbf_stats._engine.additive import Additive, add
+from ssbf_stats._engine.dependence import Dependence, Gathered, Products, Series, gather
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.dispersion import ResidualTally, WeightTally
 from ssbf_stats._engine.gram import GramSum
@@ -16,6 +19,9 @@ from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.smooth import Binned
 from ssbf_stats._typing import FloatArray
+
+# About a hundred megabytes of design rows.
+_GATHERED_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -35,12 +41,17 @@ class Occupancy(Additive):
 
 @dataclass(frozen=True)
 class Pass:
-    """The sums of the working response; `deviance` is infinite at invalid means."""
+    """The sums of the working response, as if the rows were independent.
+
+    `deviance` is infinite at invalid means. `dependent` has what each of the
+    dependences that were asked for needs beyond those sums.
+    """
 
     sums: Sums
     deviance: float
     residuals: ResidualTally
     occupancy: Occupancy | None
+    dependent: list[Products | Series]
 
 
 @dataclass(frozen=True)
@@ -53,19 +64,64 @@ class _Totals(Additive):
     deviance: float
     residuals: ResidualTally
     occupancy: Occupancy | None
+    gathered: tuple[Gathered, ...] | None
+
+
+class _Gatherer:
+    """Collects chunks, since sums by group are cheaper on many rows at once."""
+
+    def __init__(self, dependences: Sequence[Dependence], table: Table) -> None:
+        self._dependences, self._table = dependences, table
+        self._chunks: list[tuple[DesignMatrix, FloatArray, list[DesignMatrix]]] = []
+        self._total: tuple[Gathered, ...] | None = None
+
+    def add(self, chunk: Chunk, matrix: DesignMatrix, weights: FloatArray) -> None:
+        groups = [own.matrix(chunk, self._table) for own in self._dependences]
+        self._chunks.append((matrix, weights, groups))
+        if len(self._chunks) * len(chunk) >= _GATHERED_ROWS:
+            self.total()
+
+    def total(self) -> tuple[Gathered, ...] | None:
+        if self._chunks:
+            matrices, weights, groups = zip(*self._chunks, strict=True)
+            self._chunks = []
+            matrix, weight = DesignMatrix.stacked(matrices), np.concatenate(weights)
+            found = tuple(
+                gather(dependence, matrix, DesignMatrix.stacked(own), weight)
+                for dependence, own in zip(
+                    self._dependences, zip(*groups, strict=True), strict=True
+                )
+            )
+            self._total = add(self._total, found)
+        return self._total
 
 
 @dataclass(frozen=True)
-class _Task:
-    """One pass. For least squares `coef` is taken out of the response; else scored at."""
+class Binning:
+    """The passes of one model. The first of the `dependences` is the model's own."""
 
     layout: Layout
     loss: Loss
-    coef: FloatArray | None
-    first: bool
+    dependences: Sequence[Dependence]
 
-    def run(self, source: Source) -> Pass:
-        layout, totals = self.layout, source.reduce(self)
+    def first(self, source: Source) -> Pass:
+        """Bin the rows at the loss's starting means. For least squares that is all."""
+        return self._run(source, None, np.empty(0))
+
+    def at(self, source: Source, coef: FloatArray, effects: FloatArray) -> Pass:
+        """The sums of the working response at `coef`; for least squares, of the residuals."""
+        return self._run(source, self.layout.to_raw(coef), effects)
+
+    @property
+    def response_origin(self) -> float:
+        """Subtracted from the response before summing, or y'Wy would lose its digits."""
+        shifted = self.loss.is_quadratic and self.layout.constant.any()
+        return self.layout.design.response_mean if shifted else 0.0
+
+    def _run(
+        self, source: Source, coef: FloatArray | None, effects: FloatArray
+    ) -> Pass:
+        layout, totals = self.layout, source.reduce(partial(self._sum, coef, effects))
         gram, cross = layout.to_model(totals.gram), layout.to_model(totals.cross)
         sums = Sums(gram, cross, float(totals.square), layout.design.frequency_total)
         if (occupancy := totals.occupancy) is not None:
@@ -76,43 +132,52 @@ class _Task:
                 else layout.to_model(occupancy.column_totals)
             )
             occupancy = replace(occupancy, column_totals=column_totals)
-        return Pass(sums, totals.deviance, totals.residuals, occupancy)
+        dependent = []
+        if totals.gathered and np.isfinite(totals.deviance):
+            coding = None if layout.is_raw else layout.coding
+            pairs = zip(totals.gathered, filter(None, self.dependences), strict=True)
+            dependent = [
+                own.finish(dependence, coding, sums.bordered)
+                for own, dependence in pairs
+            ]
+        return Pass(sums, totals.deviance, totals.residuals, occupancy, dependent)
 
-    def __call__(self, table: Table) -> _Totals:
+    def _sum(
+        self, coef: FloatArray | None, effects: FloatArray, table: Table
+    ) -> _Totals:
         layout, loss, width = self.layout, self.loss, self.layout.raw_starts[-1]
         gram, cross, square, deviance = GramSum(width), np.zeros(width), 0.0, 0.0
         residuals, occupancy = ResidualTally(), None
+        gatherer = _Gatherer(list(filter(None, self.dependences)), table)
         for chunk in layout.design.chunks(table):
             binned = [smooth.bin(chunk) for smooth in layout.smooths]
             placed = zip(layout.smooths, binned, layout.raw_starts, strict=False)
             matrix = layout.matrix(
                 chunk, [s.entries(b, start) for s, b, start in placed]
             )
-            if self.first:
+            if coef is None:
                 weighted = bool(table.extras.keys() & {"weights", "freq_weights"})
                 occupancy = add(
                     occupancy, self._occupancy(chunk, binned, matrix, weighted)
                 )
             if loss.is_quadratic:
-                origin = (
-                    response_origin(layout, loss)
-                    if self.coef is None
-                    else matrix.dot(self.coef)
-                )
+                origin = self.response_origin if coef is None else matrix.dot(coef)
                 weights, response = (
                     chunk.weights,
                     chunk.response - origin - chunk.offset,
                 )
             else:
-                if self.coef is None:
+                if coef is None:
                     mean = loss.starting_mean(chunk, layout.design.response_mean)
                     predictor = loss.link(mean) - chunk.offset
                 else:
-                    predictor = matrix.dot(self.coef)
+                    predictor = matrix.dot(coef)
+                    if len(effects):
+                        predictor += self.dependences[0].matrix(chunk).dot(effects)
                     mean = loss.mean(predictor + chunk.offset)
                     if not loss.allows(mean):
                         return _Totals(
-                            gram.total(), cross, square, np.inf, residuals, None
+                            gram.total(), cross, square, np.inf, residuals, None, None
                         )
                     deviance += loss.deviance(chunk, mean)
                 working = loss.working(chunk, mean)
@@ -122,7 +187,17 @@ class _Task:
             gram.add(matrix, weights)
             cross += matrix.transpose_dot(weights * response)
             square += float((weights * response) @ response)
-        return _Totals(gram.total(), cross, square, deviance, residuals, occupancy)
+            if any(self.dependences):
+                gatherer.add(chunk, matrix.with_column(response), weights)
+        return _Totals(
+            gram.total(),
+            cross,
+            square,
+            deviance,
+            residuals,
+            occupancy,
+            gatherer.total(),
+        )
 
     def _occupancy(
         self, chunk: Chunk, binned: list[Binned], matrix: DesignMatrix, weighted: bool
@@ -144,19 +219,3 @@ class _Task:
             float(counted(chunk, np.log(chunk.weights)).sum()) if weighted else 0.0,
             WeightTally.of(chunk, weights) if loss.has_counts else None,
         )
-
-
-def response_origin(layout: Layout, loss: Loss) -> float:
-    """Subtracted from the response before summing, or y'Wy would lose its digits."""
-    shifted = loss.is_quadratic and layout.constant.any()
-    return layout.design.response_mean if shifted else 0.0
-
-
-def first_pass(layout: Layout, source: Source, loss: Loss) -> Pass:
-    """Bin the rows at the loss's starting means. For least squares that is all."""
-    return _Task(layout, loss, None, first=True).run(source)
-
-
-def later_pass(layout: Layout, source: Source, loss: Loss, coef: FloatArray) -> Pass:
-    """The sums of the working response at `coef`; for least squares, of the residuals."""
-    return _Task(layout, loss, layout.to_raw(coef), first=False).run(source)

@@ -36,9 +36,10 @@ class Reference:
     precision, mean : (R,)
         The prior precision, zero for unpenalised columns, and the posterior mean.
     edf : (components,)
-    distinct_share : (components,)
-        Of the combination of its used modes that other terms imitate best, the share
-        that they do not explain.
+    information : (components, 2)
+        The least and the greatest information on any combination of a component's used
+        modes, once other terms are integrated out. It is one for a lone component of
+        independent rows.
     """
 
     modes: list[Modes]
@@ -47,7 +48,7 @@ class Reference:
     precision: FloatArray
     mean: FloatArray
     edf: FloatArray
-    distinct_share: FloatArray
+    information: FloatArray
     total_edf: float
     scale: float
 
@@ -64,7 +65,12 @@ class Reference:
     @property
     def residual_df(self) -> float:
         """The rows less the unpenalised columns."""
-        return max(self.reduced.nobs - np.count_nonzero(self.precision == 0), 1.0)
+        return max(
+            self.reduced.nobs
+            - self.reduced.absorbed
+            - np.count_nonzero(self.precision == 0),
+            1.0,
+        )
 
     @property
     def log_determinant(self) -> float:
@@ -75,12 +81,12 @@ class Reference:
 
 @dataclass(frozen=True)
 class _Shrunk:
-    """The modes' precision and posterior mean; each component's edf and distinct share."""
+    """The modes' precision and posterior mean; each component's edf and information."""
 
     precision: FloatArray
     mean: FloatArray
     edf: FloatArray
-    distinct_share: FloatArray
+    information: FloatArray
 
 
 def reference_fit(
@@ -104,8 +110,18 @@ def reference_fit(
             own.basis[:, k:].T @ residual[c.columns]
             for c, own, k in zip(components, modes, counts, strict=True)
         ]
+        expected = [
+            np.einsum("ik,ik->", rest, sums.gram[c.columns, c.columns] @ rest)
+            if sums.local
+            else rest.shape[1]
+            for c, own, k in zip(components, modes, counts, strict=True)
+            for rest in [own.basis[:, k:]]
+        ]
         excess = np.array(
-            [z @ z / fit.scale - len(z) - 5 * np.sqrt(2 * len(z)) for z in left_out]
+            [
+                z @ z / fit.scale - mean * (1 + 5 * np.sqrt(2 / max(len(z), 1)))
+                for z, mean in zip(left_out, expected, strict=True)
+            ]
         )
         too_few = ((fit.edf > 0.8 * counts) | (excess > 0)) & (counts < available)
         if not too_few.any():
@@ -129,7 +145,7 @@ def _fit(
     random, fixed = np.flatnonzero(penalised), np.flatnonzero(~np.array(penalised))
     reduction = Reduction(parametric, bases)
     gram, cross = reduction.gram(sums.gram), reduction.project(sums.cross)
-    reduced = Sums(gram, cross, sums.square, sums.nobs, sums.floor)
+    reduced = Sums(gram, cross, sums.square, sums.nobs, sums.floor, sums.absorbed)
 
     inverse = symmetric_inverse(gram[np.ix_(fixed, fixed)])
     coupling = gram[np.ix_(fixed, random)]
@@ -139,7 +155,7 @@ def _fit(
             gram[np.ix_(random, random)] - coupling.T @ absorbed,
             cross[random] - coupling.T @ fixed_only,
             sums.square - cross[fixed] @ fixed_only,
-            max(sums.nobs - len(fixed), 1),
+            max(sums.nobs - sums.absorbed - len(fixed), 1),
         ),
         [own.variances[:count] for own, count in zip(modes, counts, strict=True)],
         scale,
@@ -148,7 +164,7 @@ def _fit(
     mean, precision = np.empty(len(gram)), np.zeros(len(gram))
     mean[fixed], mean[random] = fixed_only - absorbed @ shrunk.mean, shrunk.mean
     precision[random] = shrunk.precision
-    total = len(fixed) + shrunk.edf.sum()
+    total = sums.absorbed + len(fixed) + shrunk.edf.sum()
     return Reference(
         modes,
         reduction,
@@ -156,7 +172,7 @@ def _fit(
         precision,
         mean,
         shrunk.edf + [component.free.shape[1] for component in components],
-        shrunk.distinct_share,
+        shrunk.information,
         total,
         scale or reduced.rss(mean) / max(sums.nobs - total, 1.0),
     )
@@ -218,5 +234,5 @@ def _shrink(
             break
     mean = np.linalg.solve(sums.gram + np.diag(precision), sums.cross)
     return _Shrunk(
-        precision, mean, edf, np.array([np.linalg.eigvalsh(i)[0] for i in used])
+        precision, mean, edf, np.array([np.linalg.eigvalsh(i)[[0, -1]] for i in used])
     )

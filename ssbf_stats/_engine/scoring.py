@@ -1,25 +1,21 @@
 """Local scoring: smooth backfitting of the working response, to convergence."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ssbf_stats._engine.dispersion import Noise, allowed_noise
-from ssbf_stats._engine.layout import Layout
-from ssbf_stats._engine.losses.base import Loss
-from ssbf_stats._engine.options import Options
-from ssbf_stats._engine.passes import Pass, later_pass
-from ssbf_stats._engine.selection import Selection
-from ssbf_stats._engine.solver import System
+from ssbf_stats._engine.passes import Pass
+from ssbf_stats._engine.problem import Choice, Problem, Solution
 from ssbf_stats._engine.sums import Sums
-from ssbf_stats._input.sources import Source
 from ssbf_stats._terms.component import Component
-from ssbf_stats._terms.protocol import Smoother
 from ssbf_stats._typing import FloatArray
 
-# After so many steps the smoothing stays put, so that scoring can settle.
-_ADAPTIVE_STEPS = 10
+# The smoothing is chosen anew for at most so many steps, and while they are this long
+# in squared standard errors. Then it stays put, so that scoring can settle.
+_ADAPTIVE_STEPS, _ADAPTIVE_LENGTH = 10, 0.1
 _HALVINGS = 25
 # So many steps in a row that left the loss's range show that the solution lies outside.
 _BLOCKED_STEPS = 6
@@ -28,100 +24,52 @@ _BLOCKED_STEPS = 6
 _DRIFT, _PATIENCE = 0.02, 15
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The last working problem and its smoothers.
-
-    Attributes
-    ----------
-    origin : (P,)
-        What was taken out of the response before summing.
-    noise : float or None
-        The scale that the smoothing allowed for, if not the residuals' own.
-    last_valid : (P,) or None
-        The coefficients at which `sums` were taken, if scoring was needed.
-    drifting : list of int
-        Columns that run off to infinity.
-    blocked : bool
-        Whether scoring stopped at the edge of the loss's range.
-    """
-
-    sums: Sums
-    smoothers: Sequence[Smoother]
-    origin: FloatArray
-    noise: float | None = None
-    last_valid: FloatArray | None = None
-    iterations: int = 0
-    converged: bool = True
-    drifting: list[int] = field(default_factory=list)
-    blocked: bool = False
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model on its grids, with its rows."""
-
-    layout: Layout
-    source: Source
-    loss: Loss
-    components: list[Component]
-    options: Options
-
-    def system(self, sums: Sums, smoothers: Sequence[Smoother]) -> System:
-        """The backfitting equations for these sums."""
-        pairs = zip(smoothers, self.components, strict=True)
-        operators = [own.operators(sums.own(c.columns)) for own, c in pairs]
-        return System(sums.gram, self.components, operators, self.layout.constant)
-
-    def at(self, coef: FloatArray) -> Pass:
-        """A pass over the rows at these coefficients."""
-        return later_pass(self.layout, self.source, self.loss, coef)
-
-
 def local_scoring(
     problem: Problem, first: Pass, report: Callable[[str], None]
 ) -> Solution:
-    """Iterate from the `first` pass, choosing the smoothing anew in the early steps."""
-    layout, loss, components = problem.layout, problem.loss, problem.components
+    """Iterate from the `first` pass. Coefficients are followed by any group effects."""
+    layout, loss, dependence = problem.layout, problem.loss, problem.dependence
     assert first.occupancy is not None
-    meaning = first.occupancy.meaning
+    meaning, width = first.occupancy.meaning, layout.starts[-1]
     unit = meaning.unit if meaning else None
     # In squared standard errors. Without curves, go as far as GLM software does.
-    tolerance = 1e-6 if components else 1e-13
-    sizes = _column_sizes(first.sums, components)
-    coef = (
-        float(loss.link(np.array([layout.design.response_mean]))[0]) * layout.constant
-    )
-    current, deviance, previous = first, np.inf, np.zeros(len(coef))
-    adapting, damping, settled, blocked = True, 1.0, 0, 0
+    tolerance = 1e-6 if problem.components else 1e-9 if dependence else 1e-13
+    # Variance ratios are published, so they follow the fit for longer.
+    extra = 3 if dependence.parameters else 1
+    sizes = _column_sizes(first.sums, problem.components)
+    intercept = float(loss.link(np.array([layout.design.response_mean]))[0])
+    coef = np.append(intercept * layout.constant, np.zeros(dependence.size))
+    current, deviance, previous = first, np.inf, np.zeros(width)
+    adapting, damping, settled, blocked, start = True, 1.0, 0, 0, None
     for iteration in range(1, problem.options.maxiter + 1):
-        sums = current.sums
         if adapting:
-            noise = _noise(problem, current, coef, unit) if meaning else None
-            selection = Selection(
-                sums, components, problem.options, *(noise or (None,))
+            allow = (
+                partial(_noise, problem, current, coef[:width], unit)
+                if meaning
+                else None
             )
-            smoothers = selection.smoothers()
-        step = problem.system(sums, smoothers).coefficients(sums.cross) - coef
-        scale = unit or sums.rss(coef + step) / sums.nobs
-        size = float(step @ sums.gram @ step) / scale
+            choice = problem.choose(current, allow, start)
+            start = choice.parameters if iteration > 1 else None
+        else:
+            choice = problem.keep(choice, current)
+        sums, solved = choice.whitened.sums, problem.solve(choice)
+        step = solved - coef
+        size = _length(choice, step) / (unit or sums.rss(solved[:width]) / sums.nobs)
         # Rows with next to no information can still move when the rest has settled.
         # In a thin tail that dies away; under separation it never does.
-        moving = loss.has_counts & (np.abs(step) * sizes > _DRIFT)
+        moving = loss.has_counts & (np.abs(step[:width]) * sizes > _DRIFT)
         settled += iteration > 1 and size < tolerance
         converged = bool(settled) and not moving.any()
         last = iteration == problem.options.maxiter and iteration > 1
         if converged or last or settled > _PATIENCE or blocked >= _BLOCKED_STEPS:
             break
-        if (
-            not adapting
-            and step @ sums.gram @ previous < -0.5 * previous @ sums.gram @ previous
-        ):
+        pull = sums.gram @ previous
+        if not adapting and step[:width] @ pull < -0.5 * previous @ pull:
             damping /= 2  # The steps swing back and forth.
-        adapting = (
-            adapting and iteration < _ADAPTIVE_STEPS and (size > 0.1 or iteration == 1)
+        adapting &= iteration < extra * _ADAPTIVE_STEPS and (
+            size > _ADAPTIVE_LENGTH**extra or iteration == 1
         )
-        previous = step
+        previous = step[:width]
         if not (advanced := _advance(problem, coef, damping * step, deviance)):
             if iteration == 1:
                 raise ValueError(loss.range_advice)
@@ -135,10 +83,9 @@ def local_scoring(
         blocked = blocked + 1 if advanced.left_range else 0
         report(f"scoring step {iteration}: deviance {deviance:.8g}")
     return Solution(
-        sums,
-        smoothers,
-        np.zeros(len(coef)),
-        noise.scale if noise else None,
+        current,
+        choice,
+        np.zeros(width),
         coef,
         iteration,
         converged,
@@ -147,10 +94,21 @@ def local_scoring(
     )
 
 
+def _length(choice: Choice, step: FloatArray) -> float:
+    """The step's weighted sum of squares; that of the group effects counts per level."""
+    sums, eliminated = choice.whitened.sums, choice.whitened.eliminated
+    own, effects = np.split(step, [len(sums.cross)])
+    length = float(own @ sums.gram @ own)
+    if eliminated and len(effects):
+        length += eliminated.products.quadratic(np.append(own, 0.0), effects) / len(
+            effects
+        )
+    return length
+
+
 def _noise(
-    problem: Problem, current: Pass, coef: FloatArray, unit: float | None
+    problem: Problem, current: Pass, coef: FloatArray, unit: float | None, sums: Sums
 ) -> Noise:
-    sums = current.sums
     if not any(isinstance(request, str) for request in problem.options.requests):
         return Noise(unit or current.residuals.dispersion)
     if current.occupancy is not None:

@@ -22,6 +22,9 @@ from ssbf_stats._typing import FloatArray
 # Where other terms imitate all but this share of a curve's used modes, the split
 # between them rests on the priors alone, and a kernel has none.
 ENTANGLED = E("ENT", 0.05)
+# Dependent rows can tell this many times more of some modes than of the smoothest. A
+# kernel, which takes them for equal, would then amplify noise.
+_UNEVEN = 4.0
 # Of the rows, what given bandwidths may spend if the residuals must give the scale.
 _MAX_SPENT = 0.8
 
@@ -98,8 +101,9 @@ class Selection:
     ) -> KernelSmoother:
         share = curve.floors.handover(np.array([bandwidth]))[:, 0]
         automatic = isinstance(self._options.requests[position], str)
-        if automatic and self._reference.distinct_share[position] < ENTANGLED:
-            share[:] = 1.0
+        if automatic:
+            least, most = self._reference.information[position]
+            share[:] = 1.0 if least < ENTANGLED or most > _UNEVEN else share
         penalised = self._penalty(position) if share.any() else None
         return KernelSmoother(
             curve, self._options.estimator, bandwidth, share, penalised
@@ -138,7 +142,7 @@ class Selection:
         gram = self._sums.own(curve.columns)
         edf = kernel_edf(curve, gram, bandwidth, self._options.estimator.kernel)
         if self._scale is None:
-            left = self._sums.nobs - self._components[0].start
+            left = self._sums.nobs - self._sums.absorbed - self._components[0].start
             edf = min(
                 edf,
                 _MAX_SPENT * left / len(self._components),

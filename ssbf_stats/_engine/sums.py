@@ -1,6 +1,8 @@
 """The sums that determine a fit, whatever the smoothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from ssbf_stats._typing import FloatArray
 
@@ -10,6 +12,11 @@ class Sums:
     """Z'WZ (P, P), Z'Wy (P,) and y'Wy, with Z = [parametric columns | all hats].
 
     `floor` is the rounding error that y had before any trend was taken out of it.
+
+    For dependent rows W is the inverse of their covariance, and group effects are
+    eliminated, which costs the fixed ones `absorbed` degrees of freedom. A component's
+    own block is then no table of its data, so smoothers are built from `local`: by its
+    first column, a multiple of the block that independent rows would give.
     """
 
     gram: FloatArray
@@ -17,6 +24,8 @@ class Sums:
     square: float
     nobs: float
     floor: float = 0.0
+    absorbed: int = 0
+    local: dict[int, FloatArray] = field(default_factory=dict)
 
     def rss(self, coef: FloatArray) -> float:
         """Weighted residual sum of squares, kept above the sums' rounding error."""
@@ -24,12 +33,17 @@ class Sums:
         return max(float(rss), self.rounding)
 
     def own(self, at: slice) -> FloatArray:
-        """One component's own block of Z'WZ."""
-        return self.gram[at, at]
+        """The Gram block that one component's smoother is built from, (M, M)."""
+        return self.local.get(at.start, self.gram[at, at])
 
     def partial(self, at: slice, coef: FloatArray) -> FloatArray:
         """One component's part of Z'Wy, less what the other terms of `coef` explain."""
         return self.cross[at] - self.gram[at] @ coef + self.own(at) @ coef[at]
+
+    @property
+    def bordered(self) -> FloatArray:
+        """The Gram matrix of [Z | y], (P + 1, P + 1)."""
+        return np.block([[self.gram, self.cross[:, None]], [self.cross, self.square]])
 
     @property
     def rounding(self) -> float:

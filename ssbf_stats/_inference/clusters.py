@@ -1,4 +1,4 @@
-"""The cluster-robust covariance of Z'Wy: Σ_c s_c s_c', with s_c cluster c's Z'We."""
+"""The cluster-robust covariance of Z'Wy: Σ_c s_c s_c', with s_c cluster c's scores."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ssbf_stats._engine.design_matrix import DesignMatrix, membership
-from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._engine.design_matrix import membership
+from ssbf_stats._engine.gram import outer_products
 from ssbf_stats._engine.losses.base import counted
+from ssbf_stats._inference.scores import Scores
 from ssbf_stats._input.sources import MemorySource, Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray, KeyArray
 
 
 class ClusterMeat(NamedTuple):
-    """The sum of outer products in raw columns, and the number of clusters."""
+    """The sum of outer products, and the number of clusters."""
 
     meat: FloatArray
     clusters: int
@@ -31,13 +32,6 @@ class _ClusterScores:
     scores: sparse.csr_matrix
 
     @classmethod
-    def of(
-        cls, keys: KeyArray, matrix: DesignMatrix, vector: FloatArray
-    ) -> "_ClusterScores":
-        distinct, group = np.unique(keys, return_inverse=True)
-        return cls(distinct, matrix.group_sums(vector, group, len(distinct)))
-
-    @classmethod
     def empty(cls, width: int) -> "_ClusterScores":
         return cls(np.empty(0, np.uint64), sparse.csr_matrix((0, width)))
 
@@ -49,47 +43,26 @@ class _ClusterScores:
         return _ClusterScores(distinct, membership(group, len(distinct)) @ stacked)
 
 
-def _outer_products(scores: sparse.csr_matrix) -> FloatArray:
-    """S'S; a dense product is the faster one unless S is very sparse."""
-    count, width = scores.shape
-    if scores.nnz < count * width / 20:
-        return np.asarray((scores.T @ scores).toarray())
-    total = np.zeros((width, width))
-    for start in range(0, count, 1024):
-        dense = scores[start : start + 1024].toarray()
-        total += dense.T @ dense
-    return total
+def cluster_parts(scores: Scores, source: Source, ways: int) -> list[ClusterMeat]:
+    """For each of one or two `ways`, and then for their intersection.
 
-
-def cluster_meat(
-    fitted: FittedRows, source: Source, ways: int, df_resid: float | None
-) -> ClusterMeat:
-    """The sum over one or two `ways`, less their overlap (Cameron, Gelbach and Miller).
-
-    Each part is multiplied by G / (G - 1) · (n - 1) / `df_resid`, unless that is None.
-    The count is the fewest clusters of any way.
+    The two-way covariance is the first two less the third (Cameron, Gelbach and Miller).
     """
-    meat, counts = np.zeros(()), []
+    parts = []
     for columns in [[0]] if ways == 1 else [[0], [1], [0, 1]]:
         if isinstance(source, MemorySource):
-            part, count = source.reduce(partial(_whole_clusters, fitted, columns))
+            part = source.reduce(partial(_whole_clusters, scores, columns))
         else:
-            merged = source.reduce(partial(_open_clusters, fitted, columns))
-            part, count = _outer_products(merged.scores), len(merged.keys)
-        if count < 2:
+            merged = source.reduce(partial(_open_clusters, scores, columns))
+            part = ClusterMeat(
+                outer_products(scores.cleared(merged.scores)), len(merged.keys)
+            )
+        if part.clusters < 2:
             raise ValueError(
                 "The cluster groups have a single value: clustering needs at least two."
             )
-        if df_resid is not None:
-            part *= (
-                count
-                / (count - 1)
-                * (fitted.layout.design.frequency_total - 1)
-                / df_resid
-            )
-        meat = meat + (part if len(columns) == 1 else -part)
-        counts.append(count)
-    return ClusterMeat(meat, min(counts))
+        parts.append(ClusterMeat(scores.to_model(part.meat), part.clusters))
+    return parts
 
 
 def _keys(table: Table, columns: list[int]) -> KeyArray:
@@ -100,37 +73,30 @@ def _keys(table: Table, columns: list[int]) -> KeyArray:
 
 
 def _scores_in_order(
-    fitted: FittedRows, columns: list[int], table: Table
+    scores: Scores, columns: list[int], table: Table
 ) -> Iterator[_ClusterScores]:
     keys = _keys(table, columns)
     order = np.argsort(keys)
-    for part in fitted.chunks(table, order):
-        yield _ClusterScores.of(
-            keys[order[part.chunk.at]],
-            part.matrix,
-            counted(part.chunk, part.weights * part.residual),
-        )
+    for part, matrix, weighted in scores.chunks(table, order):
+        distinct, group = np.unique(keys[order[part.chunk.at]], return_inverse=True)
+        sums = matrix.group_sums(counted(part.chunk, weighted), group, len(distinct))
+        yield _ClusterScores(distinct, sums)
 
 
-def _whole_clusters(
-    fitted: FittedRows, columns: list[int], table: Table
-) -> ClusterMeat:
+def _whole_clusters(scores: Scores, columns: list[int], table: Table) -> ClusterMeat:
     """With all rows at hand, each cluster is added and forgotten once it is complete."""
-    width = len(fitted.coef)
-    meat, count, pending = np.zeros((width, width)), 1, _ClusterScores.empty(width)
-    for scores in _scores_in_order(fitted, columns, table):
-        pending += scores
-        meat += _outer_products(pending.scores[:-1])
+    meat, count, pending = np.zeros(()), 1, _ClusterScores.empty(scores.raw_width)
+    for own in _scores_in_order(scores, columns, table):
+        pending += own
+        meat = meat + outer_products(scores.cleared(pending.scores[:-1]))
         count += len(pending.keys) - 1
         pending = _ClusterScores(pending.keys[-1:], pending.scores[-1:])
-    return ClusterMeat(meat + _outer_products(pending.scores), count)
+    return ClusterMeat(meat + outer_products(scores.cleared(pending.scores)), count)
 
 
-def _open_clusters(
-    fitted: FittedRows, columns: list[int], table: Table
-) -> _ClusterScores:
-    empty = _ClusterScores.empty(len(fitted.coef))
-    parts = [empty, *_scores_in_order(fitted, columns, table)]
+def _open_clusters(scores: Scores, columns: list[int], table: Table) -> _ClusterScores:
+    empty = _ClusterScores.empty(scores.raw_width)
+    parts = [empty, *_scores_in_order(scores, columns, table)]
     stacked = sparse.vstack([part.scores for part in parts], format="csr")
     return empty + _ClusterScores(
         np.concatenate([part.keys for part in parts]), stacked

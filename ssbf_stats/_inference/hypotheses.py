@@ -118,13 +118,15 @@ class _Scorer:
         )
         curved = np.flatnonzero(kept >= component.free.shape[1])
         return SmoothTests(
-            _ladder_test(inference, whole, variance),
-            _ladder_test(inference, scores[curved], variance[np.ix_(curved, curved)]),
+            _ladder_test(inference, position, whole, variance),
+            _ladder_test(
+                inference, position, scores[curved], variance[np.ix_(curved, curved)]
+            ),
         )
 
 
 def _ladder_test(
-    inference: Inference, scores: FloatArray, variance: FloatArray
+    inference: Inference, position: int, scores: FloatArray, variance: FloatArray
 ) -> Outcome:
     """Rung k has the statistic Σ z² / Σ var(z) over the first k `scores` z."""
     if not len(scores):
@@ -135,7 +137,7 @@ def _ladder_test(
     # Satterthwaite: a sum of squares with unequal variances as a scaled chi-square.
     df = np.maximum((trace / trace[-1]) ** 2 / np.maximum(spread, 1e-300), 1.0)
     statistic = (scores**2).cumsum()[rungs] / trace
-    null = _null_distributions(inference, df, rungs + 1.0)
+    null = _null_distributions(inference, position, df, rungs + 1.0)
     weighted = special.fdtrc(null.numerator, null.denominator, statistic) / _shares(
         rungs
     )
@@ -178,12 +180,14 @@ def _independent_draws(modes: int) -> NDArray[np.float32]:
 
 
 def _null_distributions(
-    inference: Inference, df: FloatArray, modes: FloatArray
+    inference: Inference, position: int, df: FloatArray, modes: FloatArray
 ) -> _FDistributions:
     """Degrees of freedom of each rung's F distribution."""
     covariance = inference.covariance
     if covariance.meat is None:
-        return _FDistributions(df, inference.df(np.zeros(len(df))))
+        return _FDistributions(
+            df, inference.df(np.full(len(df), inference.fit.inverse_df[position]))
+        )
     # Noise in a covariance estimated from few clusters makes its spread look larger.
     units = max(covariance.df, 2.0)
     unbiased = (units * df - 2) / np.maximum(units - df + 1, 1e-9) * (units + 1) / units

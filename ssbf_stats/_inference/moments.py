@@ -69,7 +69,7 @@ class Inference:
         """A fit of higher order, which stands in for the truth in estimating the bias."""
         fit = self.fit
         operators = [Operators(own.pilot, own.pilot) for own in fit.smoothers]
-        return System(fit.sums.gram, fit.components, operators, fit.layout.constant)
+        return System(fit.sums, fit.components, operators, fit.layout.constant)
 
     @cached_property
     def pilot_coef(self) -> FloatArray:
@@ -102,6 +102,21 @@ class Inference:
         """
         fit = self.fit
         maps = fit.map if functionals is None else functionals @ fit.map
+        return self._moments(functionals, maps, corrected)
+
+    def with_feedback(self, corrected: bool) -> Moments:
+        """Of the coefficients and then of what they feed back to the group effects, (2P,)."""
+        fit = self.fit
+        assert fit.effects is not None
+        both = np.vstack([np.eye(len(fit.coef))] * 2)
+        return self._moments(
+            both, np.vstack([fit.map, fit.effects.feedback]), corrected
+        )
+
+    def _moments(
+        self, functionals: FloatArray | None, maps: FloatArray, corrected: bool
+    ) -> Moments:
+        fit = self.fit
         origin = fit.origin if functionals is None else functionals @ fit.origin
         corrected &= self.has_kernel
         penalised = [
@@ -132,20 +147,28 @@ class Inference:
         )
 
     def _inverse_df(self, maps: FloatArray) -> FloatArray:
-        """Σ v_k² / n_k over (Σ v_k)², where node k has n_k rows and adds the variance v_k."""
-        squares = np.zeros(len(maps))
-        if self.covariance.meat is None:
+        """Σ v_k² / n_k over (Σ v_k)², where node k has n_k rows and adds the variance v_k.
+
+        The error of an estimated dependence adds its own, by each component's share of v.
+        """
+        fit, robust = self.fit, self.covariance.meat is not None
+        variance, squares, estimated = np.zeros((3, len(maps)))
+        if not (robust or fit.inverse_df.any()):
             return squares
-        variance = np.zeros(len(maps))
-        for component in self.fit.components:
-            mass = self.fit.sums.own(component.columns).sum(1)
+        for k, component in enumerate(fit.components):
+            mass = fit.sums.own(component.columns).sum(1)
             own = maps[:, component.columns]
             shares = (own - (own @ mass / mass.sum())[:, None]) ** 2 * mass
             variance += shares.sum(1)
-            squares += shares**2 @ (1 / np.maximum(component.counts, 1.0))
+            estimated += shares.sum(1) * fit.inverse_df[k]
+            if robust and self.covariance.lags is None:
+                squares += shares**2 @ (
+                    fit.design_effects[k] / np.maximum(component.counts, 1.0)
+                )
         # HC3 errs on the large side where few rows count, which does half of the job.
         squares /= 1 + (self.covariance.kind == "HC3")
-        return squares / np.maximum(variance, 1e-150) ** 2
+        variance = np.maximum(variance, 1e-150)
+        return squares / variance**2 + (0.0 if robust else estimated / variance)
 
     @cached_property
     def plain(self) -> Moments:

@@ -1,12 +1,14 @@
 """Predictions for new rows, with their standard errors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ssbf_stats._engine.dependence import Dependence
 from ssbf_stats._engine.design_matrix import DesignMatrix
+from ssbf_stats._engine.effects import GroupEffects
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Estimate
@@ -20,23 +22,30 @@ from ssbf_stats.exceptions import ExtrapolationWarning, _warn
 
 
 class NewChunk(NamedTuple):
-    """A chunk's place among the frame's rows, the chunk, and its rows of Z."""
+    """A chunk's place among the frame's rows, the chunk, and its rows of Z and of D."""
 
     at: IndexArray | slice
     chunk: Chunk
     matrix: DesignMatrix
+    groups: DesignMatrix
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Builds the design matrix of new rows. It is small enough to send to workers."""
+    """Builds the design matrix of new rows. It is small enough to send to workers.
+
+    `effects` (L,) belong to the `groupings`. Terms whose labels are in `excluded` are zero.
+    """
 
     layout: Layout
     domains: list[Domain]
     extrapolate: str
+    groupings: Dependence
+    effects: FloatArray
+    excluded: frozenset[str]
 
     @classmethod
-    def of(cls, fit: Fit, extrapolate: str) -> "Predictor":
+    def of(cls, fit: Fit, extrapolate: str, excluded: frozenset[str]) -> "Predictor":
         """With the rule `extrapolate` outside each component's domain."""
         domains = [smooth.whole_domain() for smooth in fit.layout.smooths]
         for component, smoother in zip(fit.components, fit.smoothers, strict=True):
@@ -45,7 +54,8 @@ class Predictor:
                 component.domain,
                 smoother.anchors,
             )
-        return cls(fit.layout, domains, extrapolate)
+        effects = fit.effects.values if fit.effects else np.empty(0)
+        return cls(fit.layout, domains, extrapolate, fit.groupings, effects, excluded)
 
     def chunks(self, table: Table) -> Iterator[NewChunk]:
         """The table's rows; any warning of extrapolation comes after the last."""
@@ -59,7 +69,7 @@ class Predictor:
                 for part in self._columns(term, chunk, outside)
             ]
             at = chunk.at if positions is None else positions[chunk.at]
-            yield NewChunk(at, chunk, layout.matrix(chunk, parts))
+            yield NewChunk(at, chunk, layout.matrix(chunk, parts), self._groups(chunk))
         if outside and self.extrapolate == "linear":
             listed = "; ".join(
                 f"{count:,} of {text}" for text, count in outside.items()
@@ -70,6 +80,21 @@ class Predictor:
                 ExtrapolationWarning,
             )
 
+    def _groups(self, chunk: Chunk) -> DesignMatrix:
+        """The rows of D, in which a level that the fit has not seen has no entry."""
+        groups, parts = self.groupings.matrix(chunk), []
+        for grouping, part in zip(self.groupings.groupings, groups.parts, strict=True):
+            if grouping.label in self.excluded:
+                continue
+            if not grouping.random and chunk.values[grouping.factor].min() < 0:
+                raise ValueError(
+                    f"The new rows have a level of {grouping.label} that the fit has not seen, "
+                    f"so its effect is unknown. Pass exclude=[{grouping.label!r}] to predict "
+                    "for the average level, or drop such rows."
+                )
+            parts.append(part)
+        return replace(groups, parts=parts)
+
     def _columns(
         self, term: int, chunk: Chunk, outside: dict[str, int]
     ) -> list[CellColumns]:
@@ -78,6 +103,8 @@ class Predictor:
         assignment = smooth.by.assign(chunk)
         level = 0 if assignment.level is None else assignment.level
         points = domain.continuation(smooth.units(chunk), level)
+        if smooth.label in self.excluded:
+            points = replace(points, secants={})
         if points.secants:
             levels = np.broadcast_to(level, len(chunk))[points.outside]
             for own, count in zip(*np.unique(levels, return_counts=True), strict=True):
@@ -102,19 +129,24 @@ class Predictor:
     def values(self, coef: FloatArray, table: Table) -> FloatArray:
         """The linear predictor with its offset; NaN for incomplete rows."""
         result, raw = blank(table), self.layout.to_raw(coef)
-        for at, chunk, matrix in self.chunks(table):
+        for at, chunk, matrix, groups in self.chunks(table):
             result[at] = matrix.dot(raw) + chunk.offset
+            if groups.parts:
+                result[at] += groups.dot(self.effects)
         return result
 
     def contributions(
         self, coefs: dict[str, FloatArray], table: Table
     ) -> dict[str, FloatArray]:
-        """Z times each of the named coefficient vectors."""
-        results = {name: blank(table) for name in coefs}
+        """Z times each of the named coefficient vectors, and each grouping's effects."""
+        labels = [grouping.label for grouping in self.groupings.groupings]
+        results = {name: blank(table) for name in [*coefs, *labels]}
         raws = {name: self.layout.to_raw(coef) for name, coef in coefs.items()}
-        for at, _, matrix in self.chunks(table):
+        for at, _, matrix, groups in self.chunks(table):
             for name, raw in raws.items():
                 results[name][at] = matrix.dot(raw)
+            for label, part in zip(labels, groups.parts, strict=True):
+                results[label][at] = replace(groups, parts=[part]).dot(self.effects)
         return results
 
 
@@ -127,50 +159,140 @@ class PredictedErrors(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _Feedback:
+    """For predictions with group effects, in which an error in f moves them by -K f.
+
+    `shift` (P,) is the bias correction of f, `cross` its covariance with the
+    coefficients in raw columns, and `covariance` (P, P) its own.
+    """
+
+    shift: FloatArray
+    cross: FloatArray
+    covariance: FloatArray
+
+
+@dataclass(frozen=True)
+class _Coefficients:
+    """Values and their covariance in raw columns."""
+
+    value: FloatArray
+    covariance: FloatArray
+    feedback: _Feedback | None
+
+
+@dataclass(frozen=True)
 class ErrorPredictor:
-    """Coefficients and covariances in raw columns: the plain ones, and any corrected.
+    """`versions` has the plain coefficients, and then any corrected ones.
 
     `noise` is each node's term in Satterthwaite's sum, its variance squared over df.
+    `unseen` has the variance of each random grouping's new levels, by label.
     """
 
     predictor: Predictor
-    coefs: list[FloatArray]
-    covariances: list[FloatArray]
+    versions: list[_Coefficients]
     noise: FloatArray
+    least_inverse_df: float
+    effects: GroupEffects | None
+    scale: float
+    unseen: dict[str, float]
 
     @classmethod
     def of(
-        cls, inference: Inference, predictor: Predictor, bias_correct: bool
+        cls,
+        inference: Inference,
+        predictor: Predictor,
+        bias_correct: bool,
+        kept: FloatArray | None,
     ) -> "ErrorPredictor":
-        """With intervals around the corrected coefficients if `bias_correct`."""
-        fit, layout = inference.fit, inference.fit.layout
-        moments = [inference.plain]
-        if bias_correct and inference.has_kernel:
-            moments.append(inference.corrected)
-        noise = np.zeros(len(fit.coef))
-        by_column = moments[-1].inverse_df * np.diag(moments[-1].covariance) ** 2
+        """`kept` (P, P) takes the coefficients to those of the terms that are not excluded."""
+        fit, layout, width = (
+            inference.fit,
+            inference.fit.layout,
+            len(inference.fit.coef),
+        )
+        own, versions, fed_back = slice(0, width), [], None
+        for corrected in [False, True][: 1 + (bias_correct and inference.has_kernel)]:
+            if fit.effects:
+                moments = inference.with_feedback(corrected)
+            else:
+                moments = inference.corrected if corrected else inference.plain
+            value, covariance = moments.value[own], moments.covariance[own]
+            if kept is not None:
+                value, covariance = kept @ value, kept @ covariance
+            feedback = None
+            if fit.effects:
+                fed_back = moments.value[width:] if fed_back is None else fed_back
+                cross = layout.coding @ covariance[:, width:]
+                feedback = _Feedback(
+                    moments.value[width:] - fed_back,
+                    cross,
+                    moments.covariance[width:, width:],
+                )
+            covariance = (
+                covariance[:, own] if kept is None else covariance[:, own] @ kept.T
+            )
+            versions.append(
+                _Coefficients(layout.to_raw(value), layout.to_raw(covariance), feedback)
+            )
+        noise, robust = np.zeros(width), inference.covariance.meat is not None
+        by_column = moments.inverse_df * np.diag(moments.covariance) ** 2
         for component in fit.components:
-            if component.has_response_units:
+            if component.has_response_units and robust:
                 noise[component.columns] = by_column[component.columns]
+        estimated = 0.0 if robust else float(fit.inverse_df.max(initial=0.0))
         return cls(
             predictor,
-            [layout.to_raw(own.value) for own in moments],
-            [layout.to_raw(own.covariance) for own in moments],
+            versions,
             layout.to_raw(noise),
+            estimated,
+            fit.effects,
+            fit.scale,
+            fit.group_variances,
         )
 
     def __call__(self, table: Table) -> PredictedErrors:
-        found = [Estimate(blank(table), blank(table)) for _ in self.coefs]
+        found = [Estimate(blank(table), blank(table)) for _ in self.versions]
         inverse_df = blank(table)
-        for at, chunk, matrix in self.predictor.chunks(table):
-            for own, coef, covariance in zip(
-                found, self.coefs, self.covariances, strict=True
-            ):
-                variance = np.maximum(matrix.quadratic(covariance), 1e-150)
-                own.value[at] = matrix.dot(coef) + chunk.offset
-                own.se[at] = np.sqrt(variance)
-            inverse_df[at] = np.abs(matrix.dot(self.noise)) / variance**2
+        for rows in self.predictor.chunks(table):
+            for own, (value, variance) in zip(found, self._moments(rows), strict=True):
+                variance = np.maximum(variance, 1e-150)
+                own.value[rows.at], own.se[rows.at] = value, np.sqrt(variance)
+            inverse_df[rows.at] = (
+                np.abs(rows.matrix.dot(self.noise)) / variance**2
+                + self.least_inverse_df
+            )
         return PredictedErrors(found[0], found[-1], inverse_df)
+
+    def _moments(self, rows: NewChunk) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """For each version: z'm + d'u, and z'Vz - 2 z'Ck + k'V_f k + σ² d'M⁻¹d with k = K'd."""
+        grouped = self.effects is not None and bool(rows.groups.parts)
+        if self.effects is not None and grouped:
+            groups, columns = rows.groups.to_sparse(), rows.matrix.to_sparse()
+            explained = self.effects.regression.explained(groups)
+            shared = self.scale * self.effects.own_variances(groups) + self._unseen(
+                rows.chunk
+            )
+        for version in self.versions:
+            value = rows.matrix.dot(version.value) + rows.chunk.offset
+            variance = rows.matrix.quadratic(version.covariance)
+            if grouped and (feedback := version.feedback):
+                value += groups @ self.predictor.effects - explained @ feedback.shift
+                through = explained @ feedback.covariance - 2 * (
+                    columns @ feedback.cross
+                )
+                variance += np.einsum("ij,ij->i", through, explained) + shared
+            yield value, variance
+
+    def _unseen(self, chunk: Chunk) -> FloatArray:
+        """A new level's effect is predicted as zero, with its whole variance."""
+        variance = np.zeros(len(chunk))
+        for grouping in self.predictor.groupings.groupings:
+            if grouping.random and grouping.label not in self.predictor.excluded:
+                new = chunk.values[grouping.factor] < 0
+                variance += (
+                    self.unseen[grouping.label] * new * grouping.multiplier(chunk) ** 2
+                )
+        return variance
 
 
 def blank(table: Table) -> FloatArray:

@@ -31,11 +31,15 @@ class _LogDensity(NamedTuple):
     misfit: float
 
 
-def obstacle(design: Design, loss: Loss, estimator: Estimator) -> str | None:
+def obstacle(
+    design: Design, loss: Loss, estimator: Estimator, serial: bool
+) -> str | None:
     """What puts a model outside the theorem, if anything does."""
     reasons = [
         None if estimator.method == "simple" else f"method={estimator.method!r}",
         loss.theorem_obstacle,
+        "serial errors" if serial else None,
+        *(term.label for term in design.formula.groupings),
         *(
             kind_of(design, k).theorem_obstacle(term)
             for k, term in enumerate(design.formula.smooths)
@@ -44,9 +48,14 @@ def obstacle(design: Design, loss: Loss, estimator: Estimator) -> str | None:
     return next(filter(None, reasons), None)
 
 
-def require_theorem(design: Design, loss: Loss, estimator: Estimator) -> None:
-    """Refuse a model that the theorem does not cover."""
-    if reason := obstacle(design, loss, estimator):
+def obstacle_of(fit: Fit) -> str | None:
+    """The `obstacle` of a fitted model."""
+    return obstacle(fit.design, fit.loss, fit.estimator, fit.serial is not None)
+
+
+def refuse(reason: str | None) -> None:
+    """Raise if there is an obstacle."""
+    if reason:
         raise ValueError(
             f"Theorem 2.1 does not apply to a model with {reason}, so it has no Delta, "
             "bias terms or asymptotic variance. component() gives the finite-sample "

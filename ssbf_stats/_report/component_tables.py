@@ -195,7 +195,7 @@ def _table(
 def bias_table(inference: Inference, position: int, at: UserInput) -> pd.DataFrame:
     """The terms of the asymptotic bias (2.13)."""
     fit, curve = inference.fit, inference.fit.components[position]
-    theorem.require_theorem(fit.design, fit.loss, fit.estimator)
+    theorem.refuse(theorem.obstacle_of(fit))
     x = _points(curve, at, curve.observed_range)
     points = _continuation(inference, position, curve.to_unit(x))
     if points.secants:

@@ -1,6 +1,6 @@
 """Predictions for the rows that the user passes, in pandas' shapes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,7 @@ from ssbf_stats._engine.losses.base import Loss
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._inference.prediction import ErrorPredictor, Predictor, blank
 from ssbf_stats._input import frames
-from ssbf_stats._input.checks import check_choice
+from ssbf_stats._input.checks import check_choice, listing, suggestion
 from ssbf_stats._input.formula import Formula
 from ssbf_stats._input.reading import read_new
 from ssbf_stats._input.sources import Source
@@ -33,10 +33,34 @@ class NewRows:
     extras: dict[str, UserInput]
     extrapolate: str
     own: Callable[[], Source]
+    exclude: UserInput = None
+
+    def excluded(self, formula: Formula) -> list[str]:
+        """The labels of the terms that are set to zero, as the formula spells them."""
+        if self.exclude is None:
+            return []
+        known = {label.replace(" ", ""): label for label in formula.terms}
+        given = [self.exclude] if isinstance(self.exclude, str) else list(self.exclude)
+        for label in given:
+            if str(label).replace(" ", "") not in known:
+                raise ValueError(
+                    f"Cannot exclude {label!r}: the model's terms are {listing(formula.terms)}."
+                    + suggestion(label, formula.terms)
+                )
+        return [known[label.replace(" ", "")] for label in given]
+
+    def kept(self, inference: Inference) -> FloatArray | None:
+        """From the coefficients to those without the excluded terms, (P, P)."""
+        if not (excluded := self.excluded(inference.fit.design.formula)):
+            return None
+        identity = np.eye(len(inference.fit.coef))
+        parts = term_coefficients(inference, identity, excluded)
+        return identity - sum(parts.values())
 
     def predictor(self, fit: Fit) -> Predictor:
         """What builds these rows' design matrix."""
-        return Predictor.of(fit, check_choice("extrapolate", self.extrapolate, RULES))
+        rule = check_choice("extrapolate", self.extrapolate, RULES)
+        return Predictor.of(fit, rule, frozenset(self.excluded(fit.design.formula)))
 
     def apply(self, formula: Formula, task: Task) -> Tabular:
         """The columns that `task` gives, with the rows' index; lazy for a Dask frame."""
@@ -46,7 +70,9 @@ class NewRows:
             ]:
                 raise ValueError(f"{given[0]} belongs to new rows: pass those as well.")
             return self.own().rowwise(partial(_on_own_rows, task))
-        formula, frame = read_new(formula, self.exog, self.exog_linear, self.extras)
+        formula, frame = read_new(
+            formula, self.exog, self.exog_linear, self.extras, self.excluded(formula)
+        )
         if frames.is_dask(frame):
             from ssbf_stats._input.dask_source import map_frame
 
@@ -67,10 +93,13 @@ def _on_mean(which: str) -> bool:
     return check_choice("which", which, ("mean", "linear")) == "mean"
 
 
-def predict(fit: Fit, rows: NewRows, which: str) -> Tabular:
+def predict(inference: Inference, rows: NewRows, which: str) -> Tabular:
     """The mean or the linear predictor."""
+    fit, kept = inference.fit, rows.kept(inference)
     loss = fit.loss if _on_mean(which) else None
-    task = partial(_means, rows.predictor(fit), fit.coef, loss)
+    task = partial(
+        _means, rows.predictor(fit), fit.coef if kept is None else kept @ fit.coef, loss
+    )
     return rows.apply(fit.design.formula, task)["mean"].rename(None)
 
 
@@ -81,29 +110,35 @@ def _means(
     return {"mean": loss.mean(values) if loss else values}
 
 
-def term_coefficients(inference: Inference) -> dict[str, FloatArray]:
-    """By the label of each term, coefficients (P,) that give its contribution alone."""
-    fit = inference.fit
-    coding, constant = fit.design.coding, fit.layout.constant
-    moved = inference.shifts @ fit.coef
+def term_coefficients(
+    inference: Inference, coef: FloatArray, labels: Collection[str]
+) -> dict[str, FloatArray]:
+    """By label, what gives that term's contribution alone; `coef` is (P,) or (P, k)."""
+    fit, coding = inference.fit, inference.fit.design.coding
+    constant, moved = fit.layout.constant, inference.shifts @ coef
     # Undo the numeric columns' shift, so that a term contributes coef times value.
-    unshifted = coding.shift * fit.coef[: len(coding.shift)]
-    whole = fit.coef + constant * (moved.sum() - unshifted.sum())
+    unshifted = (coding.shift * coef[: len(coding.shift)].T).T
+    whole = coef + np.multiply.outer(constant, moved.sum(0) - unshifted.sum(0))
     coefs = {}
     for name, (start, end) in coding.terms.items():
-        coefs[name] = constant * unshifted[start:end].sum()
-        coefs[name][start:end] += whole[start:end]
+        if name in labels:
+            coefs[name] = np.multiply.outer(constant, unshifted[start:end].sum(0))
+            coefs[name][start:end] += whole[start:end]
     for component, shift in zip(fit.components, moved, strict=True):
-        label = fit.layout.smooths[component.name.term].label
-        coef = coefs.setdefault(label, np.zeros(len(whole)))
-        coef[component.columns] = fit.coef[component.columns] - shift
+        if (label := fit.layout.smooths[component.name.term].label) in labels:
+            own = coefs.setdefault(label, np.zeros(coef.shape))
+            own[component.columns] = coef[component.columns] - shift
     return coefs
 
 
 def predict_terms(inference: Inference, rows: NewRows) -> Tabular:
     """A column per term."""
     fit = inference.fit
-    task = partial(rows.predictor(fit).contributions, term_coefficients(inference))
+    labels = {*fit.design.coding.terms, *fit.design.formula.terms}
+    task = partial(
+        rows.predictor(fit).contributions,
+        term_coefficients(inference, fit.coef, labels),
+    )
     return rows.apply(fit.design.formula, task)
 
 
@@ -114,7 +149,10 @@ def get_prediction(
     fit = inference.fit
     intervals = Intervals(fit.loss, _on_mean(which), fit.scale, inference.df)
     task = partial(
-        _errors, ErrorPredictor.of(inference, rows.predictor(fit), bias_correct)
+        _errors,
+        ErrorPredictor.of(
+            inference, rows.predictor(fit), bias_correct, rows.kept(inference)
+        ),
     )
     return PredictionResults(rows.apply(fit.design.formula, task), intervals)
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 from ssbf_stats._engine.dispersion import exceeds
+from ssbf_stats._engine.fit import Fit
 from ssbf_stats._inference.moments import Inference
-from ssbf_stats._inference.theorem import obstacle
+from ssbf_stats._inference.theorem import obstacle_of
 from ssbf_stats._report import term_tables
 
 _HIGH_CONCURVITY = 0.8
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _FEW_LEVELS = 30, 15
 # Standard errors that are off by less than 5% deserve no note.
 _NOTABLE_DISPERSION = 1.1
 _NORMINGS = {
@@ -18,9 +19,19 @@ _NORMINGS = {
 }
 
 
-def notes(inference: Inference) -> Iterator[str]:
+def notes(inference: Inference, autocorrelated: dict[str, float]) -> Iterator[str]:
     """In the order in which they are numbered."""
     yield _covariance(inference)
+    if autocorrelated:
+        listed = ", ".join(
+            f"{label} {value:.2f}" for label, value in autocorrelated.items()
+        )
+        yield (
+            f"The residuals are autocorrelated along {listed}. Unless a curve is oversmoothed, "
+            "it then follows noise, and bands and p-values are too small. For a time series "
+            "use from_formula(..., ar=1, time=...)."
+        )
+    yield from _groupings(inference.fit)
     if not inference.fit.converged:
         yield "The fit did not converge to finite estimates; do not rely on it."
     yield from _dispersion(inference)
@@ -38,7 +49,43 @@ def _covariance(inference: Inference) -> str:
         return f"Standard errors are robust to correlation within {clusters:,} clusters.{caution}"
     if covariance.kind.startswith("HC"):
         return f"Standard errors are robust to heteroskedasticity ({covariance.kind})."
-    return "Standard errors assume independent errors with the model's variance."
+    if covariance.lags is not None:
+        return f"Standard errors are robust to heteroskedasticity and autocorrelation, with {covariance.lags} lags."
+    given = ", given the group effects" * (inference.fit.effects is not None)
+    if serial := inference.fit.serial:
+        subject = "errors" if inference.fit.loss.is_quadratic else "Pearson residuals"
+        return (
+            f"Standard errors assume AR({len(serial.partial_correlations)}) {subject}{given}; a lag "
+            f"is {'one ' * (not serial.step[0].isdigit())}{serial.step}. The scale is their whole variance."
+        )
+    return (
+        f"Standard errors assume independent errors with the model's variance{given}."
+    )
+
+
+def _groupings(fit: Fit) -> Iterator[str]:
+    if fit.effects is None:
+        return
+    parts = [
+        "R-squared and the deviance include the group effects."
+        if fit.loss.is_quadratic
+        else "The deviance and the likelihood include the group effects."
+    ]
+    if fit.groupings.has_fixed:
+        parts.append("Fixed effects average zero, and the intercept is their mean.")
+    if fit.groupings.random:
+        parts.append(
+            "Variances are by REML."
+            if fit.loss.is_quadratic
+            else "Variances are by penalised quasi-likelihood, and tend to be too small for binary responses with few rows a level."
+        )
+    if few := [
+        g.label for g in fit.groupings.groupings if g.random and g.size < _FEW_LEVELS
+    ]:
+        parts.append(
+            f"With so few levels of {', '.join(few)}, intervals for what varies only between them are too narrow."
+        )
+    yield " ".join(parts)
 
 
 def _dispersion(inference: Inference) -> Iterator[str]:
@@ -83,7 +130,7 @@ def _smoothing(inference: Inference) -> Iterator[str]:
         f"{bandwidths} 'penalised' is the share of rows handed over to a penalised spline, "
         "where a window would have to be widened or other terms imitate the curve."
     )
-    if reason := obstacle(fit.design, fit.loss, fit.estimator):
+    if reason := obstacle_of(fit):
         yield f"No Delta is shown: Theorem 2.1 does not apply with {reason}."
     else:
         yield (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssbf_stats._inference.theorem import obstacle
+from ssbf_stats._inference.theorem import obstacle_of
 from ssbf_stats._report.markup import WIDTH, TextSummary, TextTable
 from ssbf_stats._report.notes import notes
 
@@ -27,6 +27,8 @@ def summarise(
     tables = [_header(results, title), _parametric(results, alpha)]
     if len(results.edf):
         tables.append(_smooth(results))
+    if results._fit.effects:
+        tables.append(_groupings(results))
     lines = [
         textwrap.fill(
             f"[{number}] {note}",
@@ -35,7 +37,9 @@ def summarise(
             break_on_hyphens=False,
             break_long_words=False,
         )
-        for number, note in enumerate(notes(results._inference), 1)
+        for number, note in enumerate(
+            notes(results._inference, results._autocorrelated), 1
+        )
     ]
     return TextSummary(tables, "\n".join(["Notes:", *lines]))
 
@@ -87,6 +91,9 @@ def _header(results: "AdditiveSSBFResults", title: str | None) -> TextTable:
         ("Scale:", _number(results.scale)),
         ("Df Model:", f"{results.df_model:.2f}"),
         ("Df Residuals:", f"{results.df_resid:.2f}"),
+    ]
+    right += [
+        (f"AR({k}):", f"{value:.4f}") for k, value in enumerate(results.ar_params, 1)
     ]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
     return TextTable(rows, title=title or "Additive Model Results", labels=(0, 2))
@@ -141,7 +148,7 @@ def _smooth(results: "AdditiveSSBFResults") -> TextTable:
         ]
         columns["penalised"] = list(map(_share, results.penalised))
     columns["edf"] = [f"{value:.2f}" for value in tests["edf"]]
-    if not obstacle(fit.design, fit.loss, fit.estimator):
+    if not obstacle_of(fit):
         # The theorem describes the kernel, so not a curve that was mostly handed over.
         pairs = zip(results.delta[results.norm], results.penalised, strict=True)
         columns["Delta"] = [
@@ -150,3 +157,24 @@ def _smooth(results: "AdditiveSSBFResults") -> TextTable:
     columns["P(no effect)"] = list(map(_pvalue, tests["pvalue"]))
     columns["P(linear)"] = list(map(_pvalue, tests["pvalue_linear"]))
     return TextTable(list(zip(*columns.values(), strict=True)), list(columns))
+
+
+def _groupings(results: "AdditiveSSBFResults") -> TextTable:
+    design, variances = results._fit.design, results.variance_components
+    levels = {
+        term.label: f"{len(design.levels[term.factor]):,}"
+        for term in design.formula.groupings
+    }
+    lines = [
+        [
+            label,
+            count,
+            *(
+                ["absorbed", "-"]
+                if label not in variances
+                else map(_number, variances[label] ** np.array([1, 0.5]))
+            ),
+        ]
+        for label, count in {**levels, "residual": "-"}.items()
+    ]
+    return TextTable(lines, ["", "levels", "variance", "std dev"])

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ssbf_stats._engine.fit import Fit
-from ssbf_stats._inference import effects, hypotheses, regression, theorem
+from ssbf_stats._inference import hypotheses, regression, slopes, theorem
 from ssbf_stats._inference.bands import critical_values
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.sources import Source
@@ -50,7 +50,7 @@ def penalised(fit: Fit) -> pd.Series:
 def delta(inference: Inference) -> pd.DataFrame:
     """Delta, with a column per norming."""
     fit = inference.fit
-    theorem.require_theorem(fit.design, fit.loss, fit.estimator)
+    theorem.refuse(theorem.obstacle_of(fit))
     lines = [theorem.deltas(inference, k) for k in range(len(fit.components))]
     return pd.DataFrame(lines, labels(fit), ["tilde", "+", "++"], dtype=float)
 
@@ -80,7 +80,7 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """On the linear predictor, or given the rows in `source` on the mean."""
     curves = inference.fit.components
-    effect, se = effects.average_slopes(inference, curves, source)
+    effect, se = slopes.average_slopes(inference, curves, source)
     df = inference.df(np.zeros(len(effect)))
     margin = critical_values(df, alpha) * se
     columns = {

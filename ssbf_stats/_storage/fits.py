@@ -2,19 +2,24 @@
 
 With P columns, and M nodes in a component, the record of the results is::
 
-    norm, estimator {kernel, method, boundary}, iterations, converged
+    norm, estimator {kernel, method, boundary}, scale, iterations, converged
     grids        for each smooth term and covariate: lower, upper, edges, periodic, exact
-    sums         gram (P, P), cross (P,), square, nobs
+    sums         gram (P, P), cross (P,), square, nobs, floor, absorbed, local
     map          T, (P, P); the coefficients are origin + T cross
-    origin, column_means   (P,)
-    goodness     deviance, null_deviance, pearson_chi2, llf
-    covariance   kind, df, use_t, meat (P, P) or None, clusters
+    origin, column_means (P,); inverse_df, design_effects (components,)
+    goodness     deviance, null_deviance, pearson_chi2, llf, dispersion
+    covariance   kind, df, use_t, meat (P, P) or None, clusters, lags
+    serial       None, or partial_correlations and step
+    effects      None, or the groupings' labels, their effects and their elimination
     components   for each: rule, data (where its rows lay) and smoother
 
 No bandwidth rule, window rule or pilot runs when a file is opened.
 """
 
-from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.dependence import Dependence
+from ssbf_stats._engine.effects import GroupEffects
+from ssbf_stats._engine.elimination import Elimination
+from ssbf_stats._engine.fit import Fit, SerialErrors
 from ssbf_stats._engine.goodness import Goodness
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss
@@ -23,6 +28,7 @@ from ssbf_stats._inference.covariance import Covariance
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.design import Design
 from ssbf_stats._terms.grid import Grid
+from ssbf_stats._terms.grouping import groupings_of
 from ssbf_stats._terms.kernel_smoother import Estimator
 from ssbf_stats._terms.kinds import build_smooths
 from ssbf_stats._terms.protocol import FittedSmoother, PenalisedPart, Windows
@@ -31,14 +37,26 @@ from ssbf_stats._typing import Record
 # The keys of the file. Each is also the name of a field; renaming that field needs a
 # translation here, and changing its meaning a new format version.
 _GRID = ("lower", "upper", "edges", "periodic", "exact")
-_SUMS = ("gram", "cross", "square", "nobs", "floor")
+_SUMS = ("gram", "cross", "square", "nobs", "floor", "absorbed", "local")
 _GOODNESS = ("deviance", "null_deviance", "pearson_chi2", "llf", "dispersion")
-_COVARIANCE = ("kind", "df", "use_t", "meat", "clusters")
+_COVARIANCE = ("kind", "df", "use_t", "meat", "clusters", "lags")
 _DATA = ("counts", "mass", "distinct", "domain", "centred")
 _SMOOTHER = ("bandwidth", "pilot", "anchors")
 _WINDOWS = ("fit", "density", "pilot")
 _PENALISED = ("share", "error", "bias", "basis", "precision")
-_FIT = ("map", "origin", "column_means", "iterations", "converged")
+_FIT = (
+    "map",
+    "origin",
+    "column_means",
+    "scale",
+    "iterations",
+    "converged",
+    "inverse_df",
+    "design_effects",
+)
+_SERIAL = ("partial_correlations", "step")
+_EFFECTS = ("values", "ridge", "coupling", "feedback")
+_ELIMINATION = ("first", "between", "second", "log_determinant", "rank")
 
 
 def _pick(value: object, keys: tuple[str, ...]) -> Record:
@@ -60,6 +78,8 @@ def inference_to_record(inference: Inference) -> Record:
         "sums": _pick(fit.sums, _SUMS),
         "goodness": _pick(fit.goodness, _GOODNESS),
         "covariance": _pick(inference.covariance, _COVARIANCE),
+        "serial": fit.serial and _pick(fit.serial, _SERIAL),
+        "effects": fit.effects and _effects_record(fit.effects),
         "components": [
             {
                 "rule": rule,
@@ -101,6 +121,8 @@ def inference_from_record(record: Record, design: Design, loss: Loss) -> Inferen
         ],
         smoothers=[_smoother(own["smoother"]) for own in saved],
         sums=Sums(**record["sums"]),
+        serial=record["serial"] and SerialErrors(**record["serial"]),
+        effects=record["effects"] and _effects(record["effects"], design),
         goodness=Goodness(**record["goodness"]),
         **{key: record[key] for key in _FIT},
     )
@@ -112,4 +134,24 @@ def _smoother(record: Record) -> FittedSmoother:
         windows=record["windows"] and Windows(**record["windows"]),
         penalised=record["penalised"] and PenalisedPart(**record["penalised"]),
         **{key: record[key] for key in _SMOOTHER},
+    )
+
+
+def _effects_record(effects: GroupEffects) -> Record:
+    return {
+        **_pick(effects, _EFFECTS),
+        "labels": [grouping.label for grouping in effects.dependence.groupings],
+        "leading": effects.dependence.leading,
+        "elimination": _pick(effects.elimination, _ELIMINATION),
+    }
+
+
+def _effects(record: Record, design: Design) -> GroupEffects:
+    groupings = {grouping.label: grouping for grouping in groupings_of(design)}
+    return GroupEffects(
+        dependence=Dependence(
+            [groupings[label] for label in record["labels"]], record["leading"]
+        ),
+        elimination=Elimination(**record["elimination"]),
+        **{key: record[key] for key in _EFFECTS},
     )

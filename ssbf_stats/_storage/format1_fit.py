@@ -12,14 +12,23 @@ from ssbf_stats._terms.kernels import KERNELS, Kernel
 from ssbf_stats._typing import FloatArray, Record
 
 
-def inference_record(parts: Record, design: Design) -> Record:
+def inference_record(
+    parts: Record, design: Design, fixed_scale: float | None
+) -> Record:
     """The record for `inference_from_record`, from the `parts` of the results."""
     fit = parts["fit"]
     sums, options = fit["sums"], fit["options"]
     smoothing = options["smoothing"]
     constant = np.zeros(len(sums["cross"]))
     constant[: len(design.coding.names)] = design.coding.constant
+    goodness, count = fit["likelihood"] or _goodness(fit, constant), len(fit["blocks"])
+    edf = (fit["map"] * sums["gram"]).sum() if count else len(constant)
     return {
+        "scale": fixed_scale or float(goodness["pearson_chi2"] / (sums["nobs"] - edf)),
+        "inverse_df": np.zeros(count),
+        "design_effects": np.ones(count),
+        "serial": None,
+        "effects": None,
         "norm": parts["norm"],
         "estimator": {
             "kernel": smoothing["kernel_name"],
@@ -33,7 +42,7 @@ def inference_record(parts: Record, design: Design) -> Record:
         "map": fit["map"],
         "origin": constant * (design.response_mean if fit["family"] is None else 0.0),
         "column_means": fit["column_means"],
-        "goodness": fit["likelihood"] or _goodness(fit, constant),
+        "goodness": goodness,
         "covariance": parts["covariance"],
         "components": [
             _component(block, bandwidth, rule, sums["gram"], smoothing["kernel_name"])

@@ -3,7 +3,7 @@
 Equation numbers are those of Mammen and Park (2006).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -129,6 +129,12 @@ class KernelSmoother:
             np.interp(self.curve.overlap, _OVERLAP_FADE, (1, 0)),
         )
         return tilted.weights * step, float(trust)
+
+    def noisier(self, factor: float, noise: float) -> "KernelSmoother":
+        """The bandwidth stays; any penalised part is adjusted."""
+        return replace(
+            self, penalised=self.penalised and self.penalised.noisier(factor, noise)
+        )
 
     def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
         """The windows, the pilot, which hands over as the estimate does, and the prior."""

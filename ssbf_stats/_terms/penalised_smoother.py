@@ -9,7 +9,7 @@ As both operators of every component, it makes backfitting solve the joint penal
 least squares problem, whose map T is the posterior covariance over σ².
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +33,13 @@ class Penalty:
     """U (M, K) and the diagonal of Π (K,).
 
     `spread` (K, K) is the covariance of a between the fits that were averaged, over σ².
+    `noise` is σ², where that is not the fit's own scale.
     """
 
     basis: FloatArray
     precision: FloatArray
     spread: FloatArray
+    noise: float | None = None
 
     @classmethod
     def with_edf(cls, modes: Modes, edf: float) -> "Penalty":
@@ -72,7 +74,7 @@ class Penalty:
         """
         basis, inverse = self._solve(component, gram)
         values, vectors = np.linalg.eigh(np.diag(self.precision) + self.spread)
-        root = vectors * np.sqrt(noise * np.maximum(values, 0.0))
+        root = vectors * np.sqrt((self.noise or noise) * np.maximum(values, 0.0))
         error = basis @ inverse[:, len(inverse) - len(root) :] @ root
         bias = basis @ inverse @ (basis.T @ gram) - np.eye(len(gram))
         return PenalisedPart(
@@ -103,6 +105,13 @@ class PenalisedSmoother:
     def operators(self, gram: FloatArray) -> Operators:
         operator = self.penalty.operator(self.component, gram)
         return Operators(operator, operator)
+
+    def noisier(self, factor: float, noise: float) -> "PenalisedSmoother":
+        own = self.penalty
+        penalty = Penalty(
+            own.basis, factor * own.precision, factor * own.spread, factor * noise
+        )
+        return replace(self, penalty=penalty)
 
     def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
         component = self.component

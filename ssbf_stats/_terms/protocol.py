@@ -143,5 +143,8 @@ class Smoother(Protocol):
     def operators(self, gram: FloatArray) -> Operators:
         """The operators for the component's own block of Z'WZ, (M, M)."""
 
+    def noisier(self, factor: float, noise: float) -> "Smoother":
+        """The same smoothing for sums whose variance is `factor` times `noise`."""
+
     def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
         """What the results keep, if a row of weight one has the variance `noise`."""

@@ -1,0 +1,162 @@
+"""From the last working problem to the `Fit` that the results hold."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ssbf_stats._engine.dependence import Dependence
+from ssbf_stats._engine.effects import GroupEffects
+from ssbf_stats._engine.elimination import Elimination
+from ssbf_stats._engine.fit import Fit, SerialErrors, column_edf
+from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._engine.goodness import Goodness, goodness_of_rows
+from ssbf_stats._engine.passes import Pass
+from ssbf_stats._engine.problem import Problem, Solution
+from ssbf_stats._engine.solver import System
+from ssbf_stats._engine.whitening import Eliminated
+from ssbf_stats._typing import FloatArray
+
+# As the ridge of a fixed effect, this takes it out of a determinant.
+_EXCLUDING_RIDGE = 1e30
+
+
+def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
+    """Solve for the map T, and measure the fit."""
+    layout, loss, choice = problem.layout, problem.loss, solution.choice
+    sums, origin, occupancy = choice.whitened.sums, solution.origin, first.occupancy
+    assert occupancy is not None
+    system = problem.system(sums, choice.smoothers)
+    mapping = system.map()
+    solved, effects = mapping @ sums.cross, _group_effects(problem, solution, system)
+    values = effects.values if effects else np.empty(0)
+    edf = column_edf(mapping, sums.gram, bool(problem.components)).sum() + sums.absorbed
+    df_resid = sums.nobs - edf
+    if not df_resid > (0.0 if loss.fixed_scale else 0.5):
+        raise ValueError(
+            f"Too few rows: the fit uses {edf:.1f} degrees of freedom for "
+            f"{layout.design.nobs} rows. Remove terms, raise the bandwidths or add data."
+        )
+    if solution.last_valid is None:
+        goodness, rss = _least_squares_goodness(
+            problem, first, solution, solved, values
+        )
+    else:
+        df_resid -= effects.random_edf if effects else 0.0
+        # The step that solving takes is only trusted once scoring has converged.
+        for point in [np.append(solved, values)] * solution.converged + [
+            solution.last_valid
+        ]:
+            coef, values = np.split(point, [len(solved)])
+            fitted = FittedRows(
+                layout, loss, layout.to_raw(coef), _groupings(problem), values
+            )
+            goodness = goodness_of_rows(fitted, problem.source, df_resid)
+            if np.isfinite(goodness.deviance):
+                break
+        origin, rss = coef - solved, goodness.pearson_chi2
+    # A perfect fit has the scale of its rounding error, and so no spurious effects.
+    variance = max(rss, sums.rounding) / df_resid
+    return Fit(
+        layout,
+        loss,
+        problem.options.estimator,
+        [
+            rule if isinstance(rule, str) else "given"
+            for rule in problem.options.requests
+        ],
+        problem.components,
+        [
+            smoother.fitted(sums.own(component.columns), choice.noise or variance)
+            for smoother, component in zip(
+                choice.smoothers, problem.components, strict=True
+            )
+        ],
+        sums,
+        mapping,
+        origin,
+        occupancy.column_totals / occupancy.weight,
+        goodness,
+        loss.fixed_scale or variance,
+        solution.iterations,
+        solution.converged,
+        choice.inverse_df,
+        choice.design_effects,
+        effects and replace(effects, values=values),
+        _serial_errors(problem, solution),
+    )
+
+
+def _groupings(problem: Problem) -> Dependence:
+    return Dependence(problem.dependence.groupings, problem.dependence.leading)
+
+
+def _group_effects(
+    problem: Problem, solution: Solution, system: System
+) -> GroupEffects | None:
+    whitened = solution.choice.whitened
+    if not (whitened.eliminated and (elimination := whitened.eliminated.elimination)):
+        return None
+    feedback = system.feedback_map()
+    return GroupEffects(
+        _groupings(problem),
+        whitened.effects(feedback @ whitened.sums.cross),
+        whitened.eliminated.ridge,
+        elimination,
+        sparse.csr_matrix(whitened.eliminated.products.coupling)[:, :-1],
+        feedback,
+    )
+
+
+def _serial_errors(problem: Problem, solution: Solution) -> SerialErrors | None:
+    dependence, parameters = problem.dependence, solution.choice.parameters
+    if dependence.timeline is None or parameters is None:
+        return None
+    return SerialErrors(
+        np.tanh(parameters[len(dependence.random) :]), dependence.timeline.step
+    )
+
+
+def _least_squares_goodness(
+    problem: Problem,
+    first: Pass,
+    solution: Solution,
+    coef: FloatArray,
+    effects: FloatArray,
+) -> tuple[Goodness, float]:
+    """From the sums alone; also the whitened residual sum of squares.
+
+    The likelihood is that of y ~ N(Z coef, σ² V), with random effects integrated out.
+    """
+    whitened, constant, whole = (
+        solution.choice.whitened,
+        problem.layout.constant,
+        first.sums,
+    )
+    sums, eliminated = whitened.sums, whitened.eliminated
+    assert first.occupancy is not None
+    rss = deviance = sums.rss(coef)
+    log_determinant = -first.occupancy.log_weight
+    if eliminated is not None:
+        plain = solution.binned.dependent[0].whitened(
+            np.zeros(problem.dependence.order)
+        )
+        deviance = max(plain.quadratic(np.append(coef, -1.0), effects), sums.rounding)
+        rss = max(eliminated.rss(coef, effects), sums.rounding)
+        log_determinant += _log_determinant(problem.dependence, eliminated)
+    mean = (
+        constant * (constant @ whole.cross) / (constant @ whole.gram @ constant or 1.0)
+    )
+    llf = -(log_determinant + sums.nobs * (1 + np.log(2 * np.pi * rss / sums.nobs))) / 2
+    return Goodness(deviance, whole.rss(mean), deviance, float(llf)), rss
+
+
+def _log_determinant(dependence: Dependence, eliminated: Eliminated) -> float:
+    """log |V|, to which fixed effects add nothing."""
+    if not dependence.has_fixed:
+        return eliminated.log_determinant
+    if not dependence.random:
+        return eliminated.products.log_determinant
+    ridge = np.where(eliminated.ridge > 0, eliminated.ridge, _EXCLUDING_RIDGE)
+    own = Elimination.of(eliminated.products.own, ridge, []).log_determinant
+    return float(eliminated.products.log_determinant + own - np.log(ridge).sum())

@@ -1,0 +1,91 @@
+"""Autocorrelation of the residuals along a curve's covariate."""
+
+from functools import partial
+
+import numpy as np
+
+from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._inference.moments import Inference
+from ssbf_stats._input.sources import Source
+from ssbf_stats._input.table import Table
+from ssbf_stats._terms.component import Component
+from ssbf_stats._typing import FloatArray
+
+# Enough neighbours to measure a correlation to 0.01; in larger data the sums are asked
+# first whether the rows are worth a pass.
+_ROWS = 10_000
+_FEWEST_PAIRS = 30
+# "Clearly": large enough to matter, and so many standard errors from zero that several
+# curves raise no false alarm.
+_NOTABLE, _STANDARD_ERRORS = 0.15, 3.5
+
+
+def autocorrelated(inference: Inference, source: Source) -> dict[str, float]:
+    """By label, the lag-one correlation for the curves along which it is clear."""
+    fit = inference.fit
+    if fit.serial or inference.covariance.kind in ("cluster", "HAC"):
+        return {}
+    suspects = {
+        component.label: (component, edf)
+        for component, edf in zip(fit.components, fit.edf, strict=True)
+        if len(component.covariates) == 1 and _is_suspect(inference, component, edf)
+    }
+    if not suspects:
+        return {}
+    curves = [component for component, _ in suspects.values()]
+    rows = source.reduce(partial(_central_rows, fit.on_rows(), curves))
+    found = {}
+    for (label, (curve, edf)), parts in zip(suspects.items(), rows, strict=True):
+        x, residual = np.hstack(parts)
+        order = np.argsort(x, kind="stable")
+        # Rows at one value have no order.
+        apart, residual = np.diff(x[order]) > 0, residual[order]
+        if apart.sum() < _FEWEST_PAIRS:
+            continue
+        left, right = residual[:-1][apart], residual[1:][apart]
+        correlation = (
+            left @ right / max(np.sqrt((left @ left) * (right @ right)), 1e-300)
+        )
+        # A curve takes about edf / n out of the correlation of its residuals.
+        correlation += edf / curve.counts.sum()
+        error = np.sqrt((left * right) @ (left * right)) / max(left @ left, 1e-300)
+        if correlation > max(
+            _NOTABLE, _STANDARD_ERRORS * max(error, apart.sum() ** -0.5)
+        ):
+            found[label] = float(min(correlation, 1.0))
+    return found
+
+
+def _is_suspect(inference: Inference, curve: Component, edf: float) -> bool:
+    """Correlated noise makes a curve wiggly, or leaves too much in its residual sums."""
+    fit, at = inference.fit, curve.columns
+    if fit.sums.nobs <= _ROWS or edf > 0.3 * curve.size:
+        return bool(fit.goodness.pearson_chi2 > fit.sums.resolution)
+    residual = fit.sums.cross[at] - fit.sums.gram[at] @ (fit.coef - fit.origin)
+    variance = fit.sums.own(at).diagonal()[curve.occupied]
+    noise = np.fmax(fit.goodness.dispersion, fit.scale)
+    return bool(
+        np.mean(residual[curve.occupied] ** 2 / variance) > (1 + _NOTABLE) * noise
+    )
+
+
+def _central_rows(
+    fitted: FittedRows, curves: list[Component], table: Table
+) -> tuple[list[FloatArray], ...]:
+    """For each curve, covariates and Pearson residuals (2, n) of its middle rows."""
+    found: tuple[list[FloatArray], ...] = tuple([] for _ in curves)
+    for part in fitted.chunks(table):
+        residual = part.residual * np.sqrt(part.weights)
+        for own, curve in zip(found, curves, strict=True):
+            (covariate,), ranks = curve.covariates, curve.counts.cumsum()
+            ends = np.searchsorted(
+                ranks, (ranks[-1] + np.array([-_ROWS, _ROWS])) / 2) + np.array([-1, 1])
+            lower, upper = covariate.grid.edges[
+                np.clip(ends, 0, len(covariate.grid.edges) - 1)
+            ]
+            unit = covariate.grid.to_unit(part.chunk.values[covariate.code])
+            used = (
+                (unit >= lower) & (unit <= upper) & (curve.multiplier(part.chunk) != 0)
+            )
+            own.append(np.stack([unit[used], residual[used]]))
+    return found

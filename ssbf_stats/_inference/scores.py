@@ -1,0 +1,101 @@
+"""The rows' scores, w e z, whose outer products make up every robust covariance.
+
+With groupings, z is first cleared of what they explain, z - K'd. That would be dense,
+so scores are summed in a wider sparse form, and `Scores.to_model` finishes the job.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ssbf_stats._engine.design_matrix import DesignMatrix
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.fitted import FittedChunk, FittedRows
+from ssbf_stats._input.table import Table
+from ssbf_stats._typing import FloatArray, IndexArray
+
+
+class ScoreChunk(NamedTuple):
+    """A fitted chunk, its rows of [Z | D] in raw columns, and each row's w e."""
+
+    part: FittedChunk
+    matrix: DesignMatrix
+    weighted_residual: FloatArray
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Scores in the model's columns are (w e [z | d]) @ `clearing` @ `finishing`.
+
+    Both are None without groupings. `random` (L,) has the random effects, which count
+    as part of the errors.
+    """
+
+    fitted: FittedRows
+    clearing: sparse.csr_matrix | None = None
+    finishing: FloatArray | None = None
+    random: FloatArray | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, leverage: bool = False) -> "Scores":
+        """With what `fitted.leverage` needs, if asked."""
+        fitted, effects, layout = fit.on_rows(leverage), fit.effects, fit.layout
+        if effects is None:
+            return cls(fitted)
+        regression, width = effects.regression, len(fit.coef)
+        further = len(regression.second)
+        constant = sparse.csr_matrix(layout.to_raw(layout.constant)[:, None])
+        clearing = sparse.bmat(
+            [
+                [
+                    sparse.hstack(
+                        [layout.coding, sparse.csr_matrix((constant.shape[0], further))]
+                    ),
+                    constant,
+                ],
+                [-regression.first, None],
+                [sparse.eye(further, width + further, width), None],
+            ],
+            format="csr",
+        )
+        # The last column is the intercept that fixed effects absorbed and gave back.
+        totals = fit.sums.gram @ layout.constant * fit.groupings.has_fixed
+        finishing = np.vstack(
+            [
+                np.eye(width),
+                -regression.second,
+                totals / (totals @ layout.constant or 1.0),
+            ]
+        )
+        return cls(fitted, clearing, finishing, effects.values * (effects.ridge > 0))
+
+    @cached_property
+    def raw_width(self) -> int:
+        """The number of columns of [Z | D]."""
+        return len(self.fitted.coef) + len(self.fitted.effects)
+
+    def chunks(
+        self, table: Table, order: IndexArray | None = None
+    ) -> Iterator[ScoreChunk]:
+        """The table's rows, or those at `order`."""
+        for part in self.fitted.chunks(table, order):
+            residual = part.residual
+            if self.random is not None:
+                residual = residual + part.groups.dot(self.random)
+            yield ScoreChunk(
+                part, part.matrix.beside(part.groups), part.weights * residual
+            )
+
+    def cleared(self, sums: sparse.csr_matrix) -> sparse.csr_matrix:
+        """Sums of scores over [Z | D], less what the leading groupings explain."""
+        return sums if self.clearing is None else sums @ self.clearing
+
+    def to_model(self, meat: FloatArray) -> FloatArray:
+        """From the outer products of `cleared` sums to the model's columns, (P, P)."""
+        if self.finishing is None:
+            return self.fitted.layout.to_model(meat)
+        return self.finishing.T @ meat @ self.finishing
