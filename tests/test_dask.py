@@ -4,10 +4,13 @@ import pickle
 import dask
 import dask.dataframe as dd
 import numpy as np
+import patsy
 import pytest
 import statsmodels.api as sm
 from distributed import Client, LocalCluster
 from samples import assert_close, fit, mixed_frame
+
+from ssbf_stats import AdditiveSSBF
 
 FORMULA = "y ~ s(x1) + s(np.sqrt(x2), by=g) + center(z)"
 CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
@@ -105,8 +108,6 @@ def die_once(partition, trigger):
 
 
 def test_cluster_survives_a_lost_worker(frames, tmp_path, capsys):
-    from ssbf_stats import AdditiveSSBF
-
     trigger = tmp_path / "trigger"
     lazy = frames[1].map_partitions(
         die_once, str(trigger), meta=dd.utils.make_meta(frames[1])
@@ -121,6 +122,39 @@ def test_cluster_survives_a_lost_worker(frames, tmp_path, capsys):
         model = AdditiveSSBF.from_formula(FORMULA, lazy)
         trigger.touch()
         results = model.fit(**CLUSTER, verbose=True)
+        summed = patsy.Sum(omit="a")  # noqa: F841
+        contrasts = "y ~ C(g, Treatment('b')) + z:C(g, summed)"
+        coded = fit(contrasts, frames[1])
+    assert_close(coded.params, fit(contrasts, frames[0]).params)
     assert not trigger.exists()
     assert "Completed" in capsys.readouterr().out
     assert_agree(results, fit(FORMULA, frames[0], **CLUSTER))
+
+
+def test_dtypes_that_differ_between_partitions():
+    data = mixed_frame(900).assign(k=lambda d: d.firm % 3)
+    kinds = ["int64", "float64", "Int16", object]
+    parts = [
+        data[k::4].astype({"firm": kind, "k": kinds[k % 2]})
+        for k, kind in enumerate(kinds)
+    ]
+    lazy = dd.from_map(lambda k: parts[k], range(4), enforce_metadata=False)
+    results = fit("y ~ s(x1) + C(k)", lazy, **CLUSTER)
+    eager = fit("y ~ s(x1) + C(k)", data.astype({"k": float}), **CLUSTER)
+    assert_agree(results, eager)
+    assert results.params.index.equals(eager.params.index)
+
+
+def test_subset_of_flags(frames):
+    eager, lazy = (
+        fit("y ~ s(x1)", f.assign(use=(f.z > 0).astype(int)), {"subset": "use"})
+        for f in frames
+    )
+    assert_agree(lazy, eager)
+
+
+def test_reading_takes_one_pass_and_one_for_all_transforms():
+    data, reads = mixed_frame(), []
+    lazy = dd.from_map(lambda k: reads.append(k) or data[k::2], range(2), meta=data[:0])
+    AdditiveSSBF.from_formula("y ~ s(x1.abs()) + center(z) + standardize(w)", lazy)
+    assert sorted(reads) == [0, 0, 1, 1]

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from samples import FORMULA, assert_close, assert_same_fit, fit
 
-from ssbf_stats import AdditiveSSBF
+from ssbf_stats import AdditiveSSBF, SSBFWarning
 
 GAPS = {"y": 3, "x1": 10, "z": 20, "g": 30, "firm": 40, "flag": 50}
 WITH_INTEGERS = (
@@ -210,3 +211,87 @@ def test_spreadsheet_files(data, results):
         fit(FORMULA, read(data.to_csv(sep=";", index=False)))
     with pytest.raises(ValueError, match=r"' x1 '.*str\.strip"):
         fit(FORMULA, read(data.to_csv().replace("x1", " x1 ")))
+
+
+def test_polars_lazy_frame(data, results):
+    lazy = pl.from_pandas(data).lazy()
+    cluster = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    assert_same_fit(fit(FORMULA, lazy, **cluster), fit(FORMULA, data, **cluster))
+    assert_close(results.predict(lazy), results.fittedvalues)
+
+
+def test_stata_file(data):
+    data.loc[:3, "firm"], data.loc[5, "g"] = 999, ""
+    file = io.BytesIO()
+    data.to_stata(file, write_index=False, value_labels={"firm": {999: "refused"}})
+    stata = pd.read_stata(io.BytesIO(file.getvalue()))
+    for term in ("firm", "s(firm)", "s(x1, by=firm)"):
+        with pytest.raises(ValueError, match=r"value labels 'refused'.*to_numeric"):
+            fit(f"y ~ {term}", stata)
+    assert len(fit("y ~ C(firm)", stata).params) == 41
+    stata["firm"] = pd.to_numeric(stata.firm.astype(object), errors="coerce")
+    with pytest.warns(SSBFWarning, match="'g' has blank text"):
+        results = fit("y ~ s(firm) + g", stata)
+    assert_same_fit(results, fit("y ~ s(firm) + g", data.drop([0, 1, 2, 3, 5])))
+    assert list(results.predict(stata[4:7]).isna()) == [False, True, False]
+    assert fit("y ~ C(g, levels=['', 'a', 'b', 'c'])", stata).nobs == 400
+
+
+def test_levels_that_look_alike(data):
+    data["g"] = data.g.replace("a", "Orl\u00e9ans")
+    with pytest.raises(ValueError, match=r"two Unicode spellings.*normalize"):
+        fit("y ~ g", data.replace("b", "Orle\u0301ans"))
+    with pytest.warns(SSBFWarning, match="differ only in case"):
+        assert len(fit("y ~ g", data.replace("b", "ORL\u00c9ANS")).params) == 3
+
+
+def test_a_level_that_looks_like_a_number(data):
+    results = fit("y ~ g", data.replace("a", "1"))
+    assert_close(results.predict({"g": ["1"]}), data.y[data.g == "a"].mean())
+
+
+def test_micro_sign(data, results):
+    micro, mu = "\u00b5g", "\u03bcg"
+    for typed, columns in [
+        (micro, {"x1": micro}),
+        (mu, {"x1": micro}),
+        (micro, {"x1": micro, "w": mu}),
+    ]:
+        formula = FORMULA.replace("x1", f"1 * {typed}")
+        assert_same_fit(fit(formula, data.rename(columns=columns)), results)
+
+
+@pytest.mark.parametrize("dtype", [int, float, "Int8", "boolean", object])
+def test_subset_of_flags(data, dtype):
+    data = data.assign(use=(data.z > 0).astype(dtype)).set_axis(np.arange(400) % 20)
+    for subset in ("use", data.use, data.use.to_numpy()):
+        assert fit("y ~ x1", data, {"subset": subset}).nobs == (data.z > 0).sum()
+    with pytest.raises(ValueError, match="'firm' must hold True and False"):
+        fit("y ~ x1", data, {"subset": "firm"})
+
+
+def test_arrays_are_matched_by_position(data):
+    smooth = data[["x2", "x1"]]
+    linear = pd.DataFrame({"z2": data.z, "const": 1.0, "z1": data.w})
+    results = AdditiveSSBF(data.y, smooth, linear).fit()
+    for exog, exog_linear in [
+        (smooth.to_numpy(), linear.to_numpy()),
+        (smooth[["x1", "x2"]], linear.to_numpy()),
+        (smooth.to_numpy().tolist(), linear[["z1", "z2"]]),
+        (np.c_[smooth, data.z, data.w], None),
+        (pd.DataFrame(smooth.to_numpy())[[1, 0]], linear),
+        (data.join(linear), None),
+    ]:
+        assert_close(
+            results.predict(exog, exog_linear=exog_linear), results.fittedvalues
+        )
+    with pytest.raises(ValueError, match=r"Expected 4 columns.*got 2"):
+        results.predict(smooth.to_numpy())
+
+
+@pytest.mark.parametrize(("role", "neutral"), [("offset", 0), ("exposure", 1)])
+def test_a_vector_that_new_rows_lack(data, role, neutral):
+    results = fit("visits ~ z", data, {"family": sm.families.Poisson(), role: data.w})
+    with pytest.warns(SSBFWarning, match=f"{role} was a vector"):
+        assert_close(results.predict(data), results.predict(data, **{role: neutral}))
+    assert_close(results.predict(data, **{role: data.w}), results.fittedvalues)

@@ -1,5 +1,7 @@
 import numpy as np
-from samples import assert_close
+import pandas as pd
+import pytest
+from samples import assert_close, fit
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -32,3 +34,28 @@ def test_model_selection(data):
         pipeline, {"ssbfregressor__bw": [50.0, "auto"]}, cv=3, n_jobs=2
     ).fit(x, y)
     assert search.best_params_ == {"ssbfregressor__bw": "auto"}
+
+
+def test_mask_of_smooth_columns(data):
+    x = data[["w", "z", "x1"]]
+    for mask in ([False, False, True], x.columns == "x1"):
+        assert list(SSBFRegressor(mask).fit(x, data.y).results_.edf.index) == ["s(x1)"]
+    for wrong, message in [([True, False], "mask of 2"), ([True, 2], "a mask, or")]:
+        with pytest.raises(ValueError, match=message):
+            SSBFRegressor(wrong).fit(x, data.y)
+
+
+def test_sample_weight_goes_by_position(data):
+    weights = data.w.where(data.index >= 20, 0)
+    expected = fit("y ~ s(x1) + z", data, {"weights": weights})
+    # On the rows that count, the last column is constant.
+    x = data[["x1", "z"]].assign(dropped=weights == 0)
+    regressor = SSBFRegressor(["x1"]).fit(x, data.y, weights.set_axis(data.index[::-1]))
+    assert_close(regressor.predict(x[20:]), expected.fittedvalues)
+    assert regressor.unused_ == ["dropped"]
+
+
+def test_all_dummies_of_a_factor(data):
+    means = data.groupby("g").y.transform("mean")
+    x = pd.get_dummies(data.g)
+    assert_close(SSBFRegressor().fit(x, means).predict(x), means)

@@ -182,7 +182,7 @@ def test_groups_of_another_kind_are_not_all_unseen(data):
     assert_close(
         new_chunk(design, {"firm": [2.0, 2.5]}).values["levels of firm"], [2, -1]
     )
-    with pytest.raises(ValueError, match="'firm' holds text.*had numbers"):
+    with pytest.raises(ValueError, match=r"'firm' holds text.*had numbers"):
         new_chunk(design, {"firm": ["2"]})
 
 
@@ -205,7 +205,7 @@ def test_excluded_terms_need_no_columns(data):
     assert chunk.values.keys() == set(design.formula.predictors)
     assert chunk.values["bs(z, df=4)"].shape == (400, 4)
     assert (chunk.values["w"] == data.w.min()).all()
-    with pytest.raises(ValueError, match="'g'.*needed to predict"):
+    with pytest.raises(ValueError, match=r"'g'.*needed to predict"):
         new_chunk(design, data[["x1"]], exclude=labels)
     assert len(new_chunk(design, data[["x1"]], exclude=[*labels, "g"])) == 400
     with pytest.raises(ValueError, match=r"Unknown term 's\(x3\)'"):
@@ -220,7 +220,7 @@ def test_frequencies(data):
     assert design.frequency_total == data.visits.sum()
     assert_close(gather(design, source, lambda chunk: chunk.frequency), used.visits)
     assert_close(gather(design, source, lambda chunk: chunk.weights), used.w)
-    with pytest.raises(ValueError, match="freq_weights must be.*not negative"):
+    with pytest.raises(ValueError, match=r"freq_weights must be.*not negative"):
         read("y ~ x1", data, freq_weights="z")
 
 

@@ -15,6 +15,8 @@ from ssbf_stats._typing import IndexArray, KeyArray, UserInput
 _LOOKUP = threading.Lock()
 # Floats below this size that are whole numbers fit an int64.
 _INT64_LIMIT = 2.0**63
+# An int64 as Python prints it, so that "007" stays apart from 7.
+_INTEGER = r"(?:0|-?[1-9][0-9]{0,17})"
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def _is_blank(levels: pd.Index) -> UserInput:
 
 
 def to_keys(groups: Groups) -> KeyArray:
-    """A hash of each row's level, equal for 3 and 3.0 and in any dtype; 0 if missing."""
+    """A hash of each row's level, equal for 3, 3.0 and "3"; 0 if missing."""
     return np.append(_hashes(groups.levels), np.uint64(0))[groups.codes]
 
 
@@ -149,15 +151,14 @@ def _hashes(levels: pd.Index) -> KeyArray:
         return pd.util.hash_array(coarse.asi8) ^ pd.util.hash_array(rest)
     if isinstance(levels, pd.PeriodIndex):
         return pd.util.hash_array(levels.asi8)
-    if levels.inferred_type == "string":
-        return pd.util.hash_array(levels.to_numpy(object), categorize=False)
-    keys = pd.util.hash_array(
-        np.array([str(v) for v in levels], object), categorize=False
-    )
-    numeric = np.array([is_number(level) for level in levels], bool)
-    if numeric.any():
-        numbers = levels[numeric].infer_objects()
-        keys[numeric] = _hashes(
-            numbers.astype(float) if numbers.dtype == object else numbers
-        )
+    if levels.inferred_type != "string":
+        levels = pd.Index([_as_text(level) for level in levels], object)
+    keys = pd.util.hash_array(levels.to_numpy(object), categorize=False)
+    # One file of several may have had its numbers read as text.
+    if (digits := np.asarray(levels.str.fullmatch(_INTEGER), bool)).any():
+        keys[digits] = _hashes(levels[digits].astype(np.int64))
     return keys
+
+
+def _as_text(level: UserInput) -> str:
+    return str(int(level) if is_number(level) and level % 1 == 0 else level)

@@ -181,16 +181,19 @@ class Probe:
         singles = np.unique(np.linspace(0, count - 1, _SINGLE_ROWS).astype(int))
         with _quietly():
             try:
-                if not self._agrees(expression, np.arange(count)[::-1]):
-                    return False
+                together = self._agrees(expression, np.arange(count)[::-1])
+                return together and all(
+                    self._agrees_alone(expression, k) for k in singles
+                )
             except ValueError:
                 return False
-            for row in singles:
-                # A sound function may fail on one row, by squeezing it to a scalar.
-                with suppress(ValueError):
-                    if not self._agrees(expression, np.array([row])):
-                        return False
-        return True
+
+    def _agrees_alone(self, expression: Expression, row: int) -> bool:
+        # A sound function may squeeze one row to a scalar, or fail on nothing but gaps.
+        with suppress(ValueError):
+            return self._agrees(expression, np.array([row]))
+        is_gap = self.rows.iloc[row].isna().any()
+        return bool(is_gap) or self._agrees(expression, np.array([row, row]))
 
     def _agrees(self, expression: Expression, rows: IndexArray) -> bool:
         variable = read_variable(expression, self.rows.iloc[rows])

@@ -1,13 +1,15 @@
-"""A statsmodels Summary in which names stay text in HTML and LaTeX."""
+"""A statsmodels Summary in which names stay text in HTML, LaTeX and CSV."""
 
 import csv
 import html
 import io
+import re
 from collections.abc import Iterable, Sequence
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+# That of statsmodels' summaries.
 WIDTH = 78
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -21,9 +23,18 @@ _LATEX = {
     "Δ": r"$\Delta$",
     "\n": " ",
 }
+# Where a spreadsheet may start a cell, whichever separator it expects, and run it.
+_FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
+_SIGNED_NUMBER = re.compile(r"\s*[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+
+
+def _csv_text(text: str) -> str:
+    """With an apostrophe, which marks text, before all that could be a formula."""
+    return text if _SIGNED_NUMBER.fullmatch(text) else _FORMULA_START.sub(r"\1'", text)
 
 
 def latex_text(text: str) -> str:
+    """`text` as LaTeX that prints it literally."""
     escaped = "".join(_LATEX.get(character, character) for character in text)
     # At the start of a row, [ and * would be read as arguments of the line break.
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
@@ -49,6 +60,7 @@ class TextTable(SimpleTable):
 
     @property
     def natural_width(self) -> int:
+        """The characters that a line needs, with two between columns."""
         return sum(self._widths()) + 2 * (len(self._aligns) - 1)
 
     def _widths(self) -> list[int]:
@@ -58,7 +70,7 @@ class TextTable(SimpleTable):
     def as_csv(self) -> str:
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(
-            filter(None, [self._head, *self._body])
+            map(_csv_text, row) for row in [self._head, *self._body] if row
         )
         return text.getvalue()
 
@@ -123,6 +135,8 @@ def _html_text(text: str) -> str:
 
 
 class TextSummary(Summary):
+    """Tables of one width, and the notes below them."""
+
     def __init__(self, tables: list[TextTable], notes: str) -> None:
         super().__init__()
         self.tables, self.extra_txt = tables, notes
