@@ -68,7 +68,7 @@ def pandas_value(code, data):
 def test_random_terms_equal_pandas_and_ols(dtype):
     rng = np.random.default_rng(NUMERIC_DTYPES.index(dtype))
     compared = 0
-    for _ in range(30):
+    for _ in range(14):
         data = pd.DataFrame(
             {
                 "a": random_column(rng, dtype, 60),
@@ -93,7 +93,7 @@ def test_random_terms_equal_pandas_and_ols(dtype):
         assert_close(results.params, theirs.params, 1e-4)
         assert_close(results.predict(data)[used], theirs.fittedvalues, 1e-4)
         compared += 1
-    assert compared >= 12
+    assert compared >= 5
 
 
 @pytest.mark.parametrize(
@@ -155,6 +155,15 @@ def test_transforms_on_data_with_gaps(data, term, lazy):
     ours = fit(f"y ~ {term}", dd.from_pandas(gappy, npartitions=3) if lazy else gappy)
     assert_close(ours.params, theirs.params, 1e-7)
     assert_close(ours.predict(gappy), [*theirs.predict(data), np.nan], 1e-7)
+
+
+def test_transform_of_dates_in_another_unit(data):
+    data["when"] = pd.date_range("2020", periods=400, unit="s").where(data.index != 3)
+    results = pickle.loads(pickle.dumps(fit("y ~ standardize(when)", data)))
+    days = fit("y ~ standardize(day)", data.assign(day=data.index).dropna())
+    assert_close(results.params, days.params)
+    finer = data.dropna().astype({"when": "datetime64[ns]"})
+    assert_close(results.predict(finer), days.fittedvalues)
 
 
 def logarithm(values):

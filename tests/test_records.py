@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 from samples import assert_close, fit
@@ -52,7 +53,6 @@ def test_plain_values():
 PARIS = pd.date_range("2020-10-25 01:00", periods=4, freq="h", tz="Europe/Paris")
 INDEXES = {
     "repeated hour": PARIS,
-    "dateutil": PARIS.tz_convert("dateutil/Asia/Tokyo"),
     "offset": PARIS.tz_convert(datetime.timezone(datetime.timedelta(hours=5.5))),
     "durations": pd.to_timedelta([1, 2], "ns"),
     **{
@@ -78,6 +78,11 @@ def test_indexes_and_levels(name):
     restored = labels.label_from_record(stored(labels.label_to_record(levels)))
     assert list(map(type, restored)) == list(map(type, levels))
     assert list(map(str, restored)) == list(map(str, levels))
+
+
+def test_zones_of_dateutil():
+    zone = pd.DatetimeTZDtype(tz="dateutil/Europe/Paris").tz
+    assert labels.zone_to_record(zone) == "Europe/Paris"
 
 
 def test_every_stock_link():
@@ -166,3 +171,31 @@ def test_csv_holds_no_formula(data):
     assert rows.keys() >= {"'=1+1", "'-2+3", "' @x", "a;'=cmd()", "'+z"}
     assert float(rows["'-2+3"][1]) == pytest.approx(results.params["-2+3"], abs=1e-3)
     assert results.params["-2+3"] < 0
+
+
+class Floor:
+    """A stateful transform of the user's own."""
+
+    lowest = np.inf
+
+    def memorize_chunk(self, x, z):
+        self.lowest = min(self.lowest, (x + z).min())
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x, z):
+        return x + z - self.lowest
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_own_transform_of_two_columns(data, remove_data):
+    floor = patsy.stateful_transform(Floor)  # noqa: F841
+    data.loc[2, "x1"] = data.loc[4, "z"] = np.nan
+    file = io.BytesIO()
+    fit("y ~ floor(x1, z=z)", data).save(file, remove_data)
+    total = data.x1 + data.z
+    expected = fit("y ~ total", data.assign(total=total - total.min()))
+    loaded = ssbf_stats.load(io.BytesIO(file.getvalue()))
+    assert_close(loaded.params, expected.params)
+    assert_close(loaded.predict(data[5:9]), expected.fittedvalues.loc[5:8])

@@ -114,17 +114,9 @@ def _from_objects(series: pd.Series) -> pd.Series:
         return dates.dt.tz_convert(zone) if one_zone else dates
     if content in ("timedelta", "timedelta64"):
         return pd.to_timedelta(series)
-    if content == "period":
-        return (
-            tidy(series.astype(present.infer_objects().dtype))
-            if _one_frequency(present)
-            else series
-        )
+    if content == "period" and (dtype := present.infer_objects().dtype) != "object":
+        return tidy(series.astype(dtype))
     return series
-
-
-def _one_frequency(periods: pd.Series) -> bool:
-    return isinstance(periods.infer_objects().dtype, pd.PeriodDtype)
 
 
 def is_quantity(series: pd.Series) -> bool:

@@ -1,5 +1,7 @@
 """The operators of a formula (``+``, ``:``, ``*`` and so on), as patsy reads them."""
 
+from functools import lru_cache
+
 import patsy
 import patsy.desc
 from patsy.infix_parser import ParseNode
@@ -12,6 +14,13 @@ def describe(text: str) -> patsy.ModelDesc:
     """The terms on each side of the ``~``."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ s(x)', got {text!r}.")
+    return _describe(text)
+
+
+# patsy's tokenizer is a third of the cost of reading 10,000 rows, and bootstraps and
+# cross-validations repeat one formula.
+@lru_cache(maxsize=16)
+def _describe(text: str) -> patsy.ModelDesc:
     try:
         tree = parse_formula(text)
         description = _LongSums().eval(tree, require_evalexpr=False)

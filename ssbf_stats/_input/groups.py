@@ -58,8 +58,13 @@ class Groups:
                     f"{name} holds {kinds[0]}, but the model's data had {kinds[1]}: "
                     "convert it."
                 )
-        with _LOOKUP:
-            positions = levels.get_indexer(self.levels)
+        if _kind(levels) == "text" and 2 * len(self.levels) > len(levels):
+            # A look-up would first make a Python string of each Arrow one.
+            positions = pd.factorize(levels.append(self.levels))[0][len(levels) :]
+            positions[positions >= len(levels)] = -1
+        else:
+            with _LOOKUP:
+                positions = levels.get_indexer(self.levels)
         codes = np.append(positions, -1)[self.codes]
         self._recoded[:] = [(levels, codes)]
         return codes

@@ -138,6 +138,7 @@ def _scope_vectors(
         for name in sorted(words)
         if isinstance(value := scope.get(name), np.ndarray | pd.Series)
         and known
+        and not getattr(value.dtype, "names", None)
         and value.shape == (len(data[known[0]]),)
     }
 

@@ -17,6 +17,9 @@ from ssbf_stats._input.table import Table
 from ssbf_stats._input.variables import Values
 from ssbf_stats._typing import FloatArray, UserInput
 
+# Half a megabyte, which is read from memory once and then from the processor's cache.
+_BLOCK_ROWS = 65_536
+
 
 @dataclass(frozen=True)
 class Extent:
@@ -150,10 +153,12 @@ def _form(variable: Extent | LevelSet | GroupSet) -> str:
 
 def _describe(values: Values, axis: Axis) -> Extent | LevelSet | GroupSet:
     if isinstance(values, np.ndarray):
-        lowest, highest, total = (
-            np.atleast_1d(x) for x in (values.min(0), values.max(0), values.sum(0))
+        blocks = (
+            values[k : k + _BLOCK_ROWS] for k in range(0, len(values), _BLOCK_ROWS)
         )
-        return Extent(lowest, highest, total, axis)
+        parts = np.array([(b.min(0), b.max(0), b.sum(0)) for b in blocks])
+        lowest, highest, total = parts.reshape(len(parts), 3, -1).transpose(1, 0, 2)
+        return Extent(lowest.min(0), highest.max(0), total.sum(0), axis)
     occurs = np.zeros(len(values.levels), bool)
     occurs[values.codes] = True
     declared = values.levels if values.ordered else None

@@ -22,13 +22,15 @@ class Transform:
     """A transform's class, the source of its arguments, and what it has learned.
 
     It sees only the rows where all its arguments are finite, and gives NaN elsewhere.
+    It sees dates and durations as counts of `time_unit`, which is that of its first rows.
     """
 
     kind: type
     arguments: str
     state: Record = field(default_factory=dict)
+    time_unit: str | None = None
     # Counted while it learns.
-    rows: int = 0
+    rows: int = field(default=0, compare=False)
 
     def _instance(self) -> UserInput:
         # patsy's objects refuse to be pickled, so only their attributes are kept.
@@ -38,6 +40,9 @@ class Transform:
 
     def after_seeing(self, args: tuple[UserInput, ...], kwargs: Record) -> "Transform":
         """This transform, having also learned from the rows of these arguments."""
+        units = (_time_unit(value) for value in (*args, *kwargs.values()))
+        if self.time_unit is None and (unit := next(filter(None, units), None)):
+            return replace(self, time_unit=unit).after_seeing(args, kwargs)
         present, args, kwargs = self._complete_rows(args, kwargs)
         if not present.any():
             return self
@@ -80,7 +85,7 @@ class Transform:
         # A spline's knots are no column, even if there are as many as rows.
         keys = [0, "x"] if self.kind in _SPLINES else given
         columns = {
-            key: _as_array(value)
+            key: _as_array(value, self.time_unit)
             for key, value in given.items()
             if key in keys
             and isinstance(value, pd.Series | pd.DataFrame | np.ndarray)
@@ -89,7 +94,7 @@ class Transform:
         present = np.ones(length, bool)
         for values in columns.values():
             if values.dtype != float and self.kind in PATSY_TRANSFORMS.values():
-                raise TypeError("it takes numbers only; give dates as a number of days")
+                raise TypeError("it takes numbers only")
             usable = np.isfinite(values) if values.dtype == float else pd.notna(values)
             present &= usable if usable.ndim == 1 else usable.all(1)
         given |= {key: values[present] for key, values in columns.items()}
@@ -100,7 +105,14 @@ class Transform:
         )
 
 
-def _as_array(column: UserInput) -> UserInput:
+def _time_unit(value: object) -> str | None:
+    if isinstance(value, pd.Series | np.ndarray) and value.ndim == 1:
+        series = tidy(pd.Series(value, copy=False))
+        return series.dt.unit if series.dtype.kind in "Mm" else None
+    return None
+
+
+def _as_array(column: UserInput, time_unit: str | None) -> UserInput:
     if isinstance(column, pd.DataFrame):
         return column.to_numpy(float, na_value=np.nan)
     if column.ndim > 1:
@@ -108,6 +120,9 @@ def _as_array(column: UserInput) -> UserInput:
             column.astype(float, copy=False) if column.dtype.kind in "iufb" else column
         )
     series = tidy(pd.Series(column, copy=False))
+    if series.dtype.kind in "Mm":
+        ticks = series.dt.as_unit(time_unit or series.dt.unit).array.asi8
+        return np.where(series.isna(), np.nan, ticks)
     numeric = series.dtype.kind in "iufb" or (
         isinstance(series.dtype, pd.CategoricalDtype)
         and series.cat.categories.dtype.kind in "iuf"

@@ -59,7 +59,9 @@ def _call(function: UserInput, /, *args: UserInput, **kwargs: UserInput) -> User
     with np.errstate(invalid="call", call=lambda fault, flag: faults.append(fault)):
         result = function(*args, **kwargs)
     if faults or isinstance(function, np.ufunc | Transform):
-        return _patch(result, (getattr(function, "__self__", None), *args))
+        return _patch(
+            result, (getattr(function, "__self__", None), *args, *kwargs.values())
+        )
     return result
 
 

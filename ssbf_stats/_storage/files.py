@@ -1,30 +1,27 @@
 """Writing and reading the pickle that holds saved results."""
 
-import datetime
 import os
 import pickle
 import secrets
 import shutil
-import zoneinfo
 from pathlib import Path
 from typing import IO, TypeAlias
 
+from ssbf_stats._storage.labels import zone_from_record
 from ssbf_stats._storage.values import StateError
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
 # Format 1 pickled time zones as they were, and pandas 2 made them with pytz.
 _PYTZ = {
-    "_p": lambda name, *offsets: zoneinfo.ZoneInfo(name),
-    "_UTC": lambda: datetime.timezone.utc,
-    "FixedOffset": lambda minutes: datetime.timezone(
-        datetime.timedelta(minutes=minutes)
-    ),
+    "_p": lambda name, *offsets: zone_from_record(name),
+    "_UTC": lambda: zone_from_record(0),
+    "FixedOffset": lambda minutes: zone_from_record(60 * minutes),
 }
 
 
 class _Unpickler(pickle.Unpickler):
-    """Reads pytz's time zones as the standard library's."""
+    """Reads pytz's time zones without needing pytz."""
 
     def find_class(self, module: str, name: str) -> object:
         if module == "pytz" and name in _PYTZ:

@@ -145,8 +145,9 @@ def _transform(old: Record) -> Record:
     stock = isinstance(old["kind"], str)
     return {
         "patsy": old["kind"] if stock else None,
-        "own": None if stock else {"module": None, "pickle": dumps(old["kind"])},
+        "own": None if stock else dumps(old["kind"]),
         "arguments": _RAW.sub("_data[", old["arguments"]),
+        "time_unit": None,
         "state": {key: label_to_record(v) for key, v in old["state"].items()},
     }
 

@@ -21,7 +21,8 @@ expression
 captured
     module (its name), or pickle; neither if the object was not stored.
 transform
-    patsy (its name) or own (its class, captured); arguments (Python); state (labels).
+    patsy (its name) or own (a pickle of its class); arguments (Python); state (labels);
+    time_unit.
 coding
     names; terms (name: [first, end] column); subterms (factors, numbers, cells,
     contrasts, start); constant; shift.
@@ -32,6 +33,9 @@ rows
     levels, ordered); extras (role: array); axes; time_kind; index; kept; missing; weightless;
     full_index (None if it is index); chosen.
 """
+
+import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -44,7 +48,7 @@ from ssbf_stats._input.factors import Labels
 from ssbf_stats._input.formula import Formula, GroupingTerm, SmoothTerm
 from ssbf_stats._input.groups import Groups
 from ssbf_stats._input.learning import added_effects
-from ssbf_stats._input.scope import Captured
+from ssbf_stats._input.scope import Captured, dumps
 from ssbf_stats._input.sources import MemorySource
 from ssbf_stats._input.table import Table
 from ssbf_stats._input.transforms import PATSY_TRANSFORMS, Transform
@@ -180,7 +184,9 @@ def _expression_to_record(expression: Expression, private_rows: int | None) -> R
             name: _captured_to_record(captured, private_rows)
             for name, captured in expression.scope.items()
         },
-        "transforms": [_transform_to_record(t) for t in expression.transforms],
+        "transforms": [
+            _transform_to_record(t, private_rows) for t in expression.transforms
+        ],
         "statistics": {
             part: label_to_record(v) for part, v in expression.statistics.items()
         },
@@ -211,13 +217,15 @@ def _captured_to_record(captured: Captured, private_rows: int | None) -> Record:
     return {"module": captured.module, "pickle": captured.serialise(private_rows)}
 
 
-def _transform_to_record(transform: Transform) -> Record:
+def _transform_to_record(transform: Transform, private_rows: int | None) -> Record:
     names = [name for name, kind in PATSY_TRANSFORMS.items() if kind is transform.kind]
-    own = Captured.of(transform.kind.__name__, transform.kind)
+    # Without the rows a class is stored by name, since its methods could reach a frame.
+    store = dumps if private_rows is None else partial(pickle.dumps, protocol=4)
     return {
         "patsy": names[0] if names else None,
-        "own": None if names else _captured_to_record(own, None),
+        "own": None if names else store(transform.kind),
         "arguments": transform.arguments,
+        "time_unit": transform.time_unit,
         "state": {key: label_to_record(v) for key, v in transform.state.items()},
     }
 
@@ -225,8 +233,9 @@ def _transform_to_record(transform: Transform) -> Record:
 def _transform_from_record(record: Record) -> Transform:
     kind = PATSY_TRANSFORMS.get(record["patsy"])
     return Transform(
-        kind=kind or Captured("transform", None, record["own"]["pickle"]).get(),
+        kind=kind or pickle.loads(record["own"]),
         arguments=record["arguments"],
+        time_unit=record["time_unit"],
         state={key: label_from_record(v) for key, v in record["state"].items()},
     )
 

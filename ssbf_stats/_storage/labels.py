@@ -8,10 +8,8 @@ for themselves. Anything else is a dict whose "type" says how to read its other 
 import datetime
 import decimal
 import pickle
-import zoneinfo
 from typing import Any
 
-import dateutil.tz
 import numpy as np
 import pandas as pd
 
@@ -26,8 +24,7 @@ def zone_to_record(zone: Any) -> str | float | None:
         return None
     # zoneinfo, pytz and dateutil each keep the name in their own way.
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    if name is None and isinstance(zone, dateutil.tz.tzfile):
-        name = vars(zone)["_filename"].rpartition("zoneinfo/")[2]
+    name = name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
     if name and name != "UTC" and not name.startswith("/"):
         return str(name)
     # A zone without a name keeps its instants, and shows them at one offset.
@@ -35,11 +32,12 @@ def zone_to_record(zone: Any) -> str | float | None:
 
 
 def zone_from_record(record: str | float | None) -> datetime.tzinfo | None:
-    """The inverse of `zone_to_record`, in the standard library's classes."""
+    """The inverse of `zone_to_record`, in the classes that this pandas prefers."""
     if record is None:
         return None
     if isinstance(record, str):
-        return zoneinfo.ZoneInfo(record)
+        zone: datetime.tzinfo = pd.DatetimeTZDtype(tz=record).tz
+        return zone
     return datetime.timezone(datetime.timedelta(seconds=record))
 
 
