@@ -27,6 +27,12 @@ plot_html_show_source_link = False
 
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = """
-import pandas
-pandas.set_option("display.width", 100, "display.max_columns", 20)
+import numpy as np, pandas as pd
+from ssbf_stats import AdditiveSSBF
+pd.set_option("display.width", 100, "display.max_columns", 20)
+# What the docstring of AdditiveSSBFResults sets up for its methods' examples.
+data = pd.DataFrame(np.random.default_rng(0).uniform(size=(500, 3)), columns=["x", "z", "y"])
+data["g"] = np.resize(["a", "b"], 500)
+data["y"] += np.sin(6 * data.x) + data.z
+results = AdditiveSSBF.from_formula("y ~ s(x) + z + g", data).fit()
 """

@@ -19,6 +19,7 @@ from ssbf_stats._input.checks import check_choice
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.reading import read_arrays, read_formula
 from ssbf_stats._input.sources import MemorySource, Source
+from ssbf_stats._report.interop import ModelData
 from ssbf_stats._report.observations import parametric_frame, response_frame
 from ssbf_stats._storage import format1
 from ssbf_stats._storage.families import family_from_record, family_to_record
@@ -40,14 +41,6 @@ _MAX_AR_ORDER = 24
 def _roles(*columns: UserInput) -> dict[str, UserInput]:
     roles = ("weights", "offset", "exposure", "freq_weights", "time", "groups")
     return dict(zip(roles, columns, strict=True))
-
-
-class _Names:
-    """What statsmodels' tools read from ``model.data``."""
-
-    def __init__(self, design: Design) -> None:
-        self.ynames = " + ".join(design.formula.response)
-        self.xnames = self.param_names = self.cov_names = list(design.coding.names)
 
 
 class AdditiveSSBF(Model):
@@ -186,7 +179,7 @@ class AdditiveSSBF(Model):
         self._order = int(ar or 0)
         self.norm = check_choice("norm", norm, NORMS)
         self.formula = design.formula.text or None
-        self.data = _Names(design)
+        self.data = ModelData(design)
         self.k_constant = int(design.coding.constant.any())
 
     def _require_source(self) -> Source:
@@ -209,6 +202,12 @@ class AdditiveSSBF(Model):
         """The parametric columns on the rows used, built densely on each request."""
         return np.asarray(
             self._require_source().rowwise(partial(parametric_frame, self._design))
+        )
+
+    def predict(self, *args: UserInput, **kwargs: UserInput) -> None:
+        """Not available, since the parameters do not hold the curves: use the results'."""
+        raise NotImplementedError(
+            "The parameters alone do not determine a prediction. Use model.fit().predict(new)."
         )
 
     def fit(

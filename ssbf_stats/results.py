@@ -13,8 +13,12 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ssbf_stats._engine.autoregression import coefficients
-from ssbf_stats._inference.autocorrelation import autocorrelated
+from ssbf_stats._inference import theorem
+from ssbf_stats._inference.comparison import likelihood_ratio
+from ssbf_stats._inference.covariance import estimate_covariance
+from ssbf_stats._inference.findings import Findings
 from ssbf_stats._inference.moments import Inference
+from ssbf_stats._inference.request import request_covariance
 from ssbf_stats._input.checks import check_alpha, check_choice
 from ssbf_stats._input.sources import Source
 from ssbf_stats._report import (
@@ -25,6 +29,7 @@ from ssbf_stats._report import (
     term_tables,
 )
 from ssbf_stats._report.component_tables import Band
+from ssbf_stats._report.interop import called_by_anova
 from ssbf_stats._report.intervals import PredictionResults
 from ssbf_stats._report.new_rows import NewRows
 from ssbf_stats._report.parameters import parameter_results, test_terms
@@ -36,6 +41,7 @@ from ssbf_stats._storage.values import seal, unseal
 from ssbf_stats._terms.labels import find_all
 from ssbf_stats._terms.norming import NORMS
 from ssbf_stats._typing import Record, Tabular, UserInput
+from ssbf_stats.exceptions import SSBFWarning, _warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,6 +95,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         self._inference, self._fit = inference, fit
         self._names = pd.Index(fit.design.coding.names)
         self._parametric = parameter_results(model, inference)
+        self._findings = Findings(inference, model._source)
         self.model = model
         self.params = pd.Series(self._parametric.params, self._names)
         self.scale = fit.scale
@@ -103,18 +110,13 @@ class AdditiveSSBFResults(LikelihoodModelResults):
     def _source(self) -> Source:
         return self.model._require_source()
 
-    @cached_property
-    def _autocorrelated(self) -> dict[str, float]:
-        source = self.model._source
-        return {} if source is None else autocorrelated(self._inference, source)
-
     def _like(
         self, model: "AdditiveSSBF", inference: Inference
     ) -> "AdditiveSSBFResults":
         """Results of the same fit, which keep what was found on rows that `model` may lack."""
         results = type(self)(model, inference)
         if model._source is None:
-            results._autocorrelated = self._autocorrelated
+            results._findings = Findings(inference, None, self._findings.record())
         return results
 
     # The parametric terms
@@ -228,6 +230,77 @@ class AdditiveSSBFResults(LikelihoodModelResults):
             scalar,
         )
 
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: UserInput
+    ) -> "AdditiveSSBFResults":
+        """Give the same estimates under another covariance.
+
+        Parameters
+        ----------
+        cov_type, use_t
+            As in `AdditiveSSBF.fit`; by default `use_t` stays as it is.
+        **kwargs
+            What `fit` takes as ``cov_kwds``.
+
+        Returns
+        -------
+        AdditiveSSBFResults
+
+        Notes
+        -----
+        The smoothing stays too. ``fit(cov_type=...)`` chooses it with the dependence in
+        mind, so prefer that for "cluster" and "HAC".
+
+        Examples
+        --------
+        >>> results.get_robustcov_results("HC2").cov_type
+        'HC2'
+        """
+        fit = self._fit
+        request = request_covariance(
+            fit.design, self._source(), len(self.ar_params), cov_type, kwargs
+        )
+        if request.kind == "asymptotic":
+            theorem.refuse(theorem.obstacle_of(fit))
+        covariance = estimate_covariance(
+            fit, request, self.use_t if use_t is None else use_t
+        )
+        return self._like(self.model, replace(self._inference, covariance=covariance))
+
+    def compare_lr_test(
+        self, restricted: "AdditiveSSBFResults"
+    ) -> tuple[float, float, float]:
+        """Test a nested model against this one, by the likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : AdditiveSSBFResults
+            A fit to the same rows with fewer terms, or with a line for a curve.
+
+        Returns
+        -------
+        lr_stat, p_value, df_diff : float
+            With smooth terms the degrees of freedom are those of tr(2H - H²), at least
+            one, and the p-value is approximate. For one term, prefer `smooth_tests`.
+
+        Examples
+        --------
+        >>> line = AdditiveSSBF.from_formula("y ~ x + z + g", data).fit()
+        >>> results.compare_lr_test(line)[1] < 0.001
+        True
+        """
+        if not isinstance(restricted, AdditiveSSBFResults):
+            raise TypeError(
+                "restricted must be fitted by AdditiveSSBF too; it needs no smooth term."
+            )
+        if self._inference.covariance.meat is not None:
+            _warn(
+                f"The likelihood ratio ignores cov_type={self.cov_type!r}. smooth_tests() and "
+                "wald_test() allow for it.",
+                SSBFWarning,
+            )
+        return likelihood_ratio(self._fit, restricted._fit)
+
     def t_test_pairwise(self, *args: UserInput, **kwargs: UserInput) -> None:
         """Not available: compare levels with `t_test`."""
         raise NotImplementedError(
@@ -254,6 +327,14 @@ class AdditiveSSBFResults(LikelihoodModelResults):
     @property
     def ssr(self) -> float:
         """Weighted sum of squared residuals; the same as `pearson_chi2`."""
+        fit = self._fit
+        if called_by_anova() and (
+            not fit.loss.is_quadratic or fit.groupings.random or fit.serial
+        ):
+            raise NotImplementedError(
+                "anova_lm compares sums of squares, which is right for least squares on "
+                "independent rows only. Use full.compare_lr_test(restricted)."
+            )
         return self._fit.goodness.pearson_chi2
 
     @property
@@ -364,7 +445,8 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         term : str or int
             A label such as ``"s(x)"``, a variable's name, or a position.
         at : array_like, optional
-            Values of the expression inside ``s()``. By default, an even grid.
+            Values of the expression inside ``s()``, or a frame or dict of the columns
+            that it is computed from. By default, an even grid.
         alpha : float
             One minus the band's level.
         bias_correct : bool
@@ -397,6 +479,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         """
         band = Band(alpha, bias_correct, simultaneous, deriv, which)
         tabulate = partial(component_tables.component_table, at=at, band=band)
+        component_tables.warn_of_units(self._fit.design, term, at)
         return self._per_component(term, tabulate)
 
     def components(
@@ -436,7 +519,10 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         simultaneous: bool = False,
         deriv: int = 0,
     ) -> pd.DataFrame:
-        """Compare two levels of ``s(x, by=factor)``, main effect included.
+        """Compare two levels of ``s(x, by=factor)``, all of the factor's terms included.
+
+        This is the gap that ``predict(which="linear")`` gives with every other covariate
+        at its mean, and any other factor at its levels' shares.
 
         Parameters
         ----------
@@ -460,8 +546,9 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         True
         """
         band = Band(alpha, bias_correct, simultaneous, deriv)
+        component_tables.warn_of_units(self._fit.design, term, at)
         return component_tables.difference_table(
-            self._inference, term, (first, second), at, band
+            self._inference, term, (first, second), at, band, self._findings.means
         )
 
     def bias_terms(self, term: str | int, at: UserInput = None) -> pd.DataFrame:
@@ -488,6 +575,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         >>> results.bias_terms("x", at=[0.5]).C_K2.round(4).tolist()
         [0.1429]
         """
+        component_tables.warn_of_units(self._fit.design, term, at)
         return self._per_component(term, partial(component_tables.bias_table, at=at))
 
     def windows(self, term: str | int) -> pd.DataFrame:
@@ -920,8 +1008,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Forget the rows. Residuals and other results per row are then unavailable."""
-        # The summary's note needs the rows, so it is settled first.
-        self._autocorrelated = self._autocorrelated
+        self._findings = Findings(self._inference, None, self._findings.record())
         self.model = self._parametric.model = self.model._with_source(None)
         for name in ("fittedvalues", "resid"):
             self.__dict__.pop(name, None)
@@ -929,7 +1016,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
     def __getstate__(self) -> Record:
         record = {
             **inference_to_record(self._inference),
-            "autocorrelated": self._autocorrelated,
+            "findings": self._findings.record(),
         }
         return {"model": self.model, **seal(record)}
 
@@ -942,8 +1029,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
             )
         inference = inference_from_record(record, model._design, model._loss)
         AdditiveSSBFResults.__init__(self, model, inference)
-        if "autocorrelated" in record:
-            self._autocorrelated = record["autocorrelated"]
+        self._findings = Findings(inference, model._source, record.get("findings"))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "AdditiveSSBFResults":
         return self._like(self.model.__deepcopy__(memo), self._inference)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from ssbf_stats._engine.algebra import independent_columns
 from ssbf_stats._input.checks import listing
 from ssbf_stats._typing import FloatArray, UserInput
 from ssbf_stats.exceptions import ExtrapolationWarning
@@ -184,12 +185,8 @@ def _check_weights(weights: UserInput, rows: int) -> FloatArray | None:
 def _independent_columns(frame: pd.DataFrame) -> list[str]:
     """The columns that are no combination of a constant and the earlier ones."""
     varying = frame.loc[:, frame.nunique() > 1]
-    remaining, kept = np.atleast_2d(varying.corr().to_numpy(copy=True)), []
-    for k, name in enumerate(varying):
-        if remaining[k, k] > _NEW_VARIANCE:
-            kept.append(name)
-            remaining -= np.outer(remaining[k], remaining[k]) / remaining[k, k]
-    return kept
+    rank = independent_columns(np.atleast_2d(varying.corr().to_numpy()), _NEW_VARIANCE)
+    return list(varying.columns[rank.kept])
 
 
 def _leaving_a_residual(

@@ -4,6 +4,7 @@ from collections import Counter
 from functools import partial
 
 from ssbf_stats._engine.layout import Layout
+from ssbf_stats._engine.memory import available_memory
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._terms.kinds import build_smooths, kind_of, survey_smooths
@@ -16,6 +17,13 @@ MAX_COLUMNS = 10_000
 MAX_NODES = 2001
 # Refinement that nobody asked for stops where a fit takes some seconds.
 _MAX_REFINED_TOTAL = 4000
+# Square matrices that a fit, its summary and its prediction intervals hold at most.
+_MATRICES = 12
+_SURELY_AVAILABLE = 1e8
+
+
+def _bytes(columns: int) -> float:
+    return 8.0 * _MATRICES * columns**2
 
 
 class GridPlan:
@@ -52,9 +60,17 @@ class GridPlan:
                 f"{MAX_COLUMNS:,} together. Lower grid_size, or use fewer terms or "
                 "factor levels."
             )
+        needed = _bytes(parametric + nodes)
+        if needed > _SURELY_AVAILABLE and needed > (room := available_memory()):
+            raise ValueError(
+                f"The model has {self._copies.total():,} curves and {parametric + nodes:,} "
+                f"columns, which need about {needed / 1e9:.1f} GB, and {room / 1e9:.1f} GB are "
+                "available. Lower grid_size, or use fewer terms or factor levels."
+            )
 
     def _grow(self, term: int) -> bool:
-        limit = min(_MAX_REFINED_TOTAL, MAX_COLUMNS - len(self._design.coding.names))
+        columns = min(MAX_COLUMNS, (max(available_memory(), 0.0) / _bytes(1)) ** 0.5)
+        limit = min(_MAX_REFINED_TOTAL, columns - len(self._design.coding.names))
         sizes = self._sizes.copy()
         sizes[term] = self._kinds[term].finer_size(sizes[term])
         while sizes[term] > self._sizes[term] and self._total(sizes) > limit:

@@ -79,7 +79,8 @@ def _central_rows(
         for own, curve in zip(found, curves, strict=True):
             (covariate,), ranks = curve.covariates, curve.counts.cumsum()
             ends = np.searchsorted(
-                ranks, (ranks[-1] + np.array([-_ROWS, _ROWS])) / 2) + np.array([-1, 1])
+                ranks, (ranks[-1] + np.array([-_ROWS, _ROWS])) / 2
+            ) + np.array([-1, 1])
             lower, upper = covariate.grid.edges[
                 np.clip(ends, 0, len(covariate.grid.edges) - 1)
             ]

@@ -36,7 +36,11 @@ class Pointwise:
             at = slice(start, start + _BATCH)
             part = (evaluation if len(variance) <= _BATCH else evaluation[at]).toarray()
             variance[at] = ((part @ nodes.covariance) * part).sum(1)
-            inverse_df[at] = np.abs(part) @ nodes.inverse_df / np.abs(part).sum(1)
+            inverse_df[at] = (
+                np.abs(part)
+                @ nodes.inverse_df
+                / np.maximum(np.abs(part).sum(1), 1e-300)
+            )
         return cls(
             evaluation @ nodes.value,
             np.sqrt(np.maximum(variance, 0.0)),

@@ -54,19 +54,3 @@ def with_others_at_means(fit: Fit, position: int) -> FloatArray:
     others = fit.column_means.copy()
     others[fit.components[position].columns] = 0.0
     return node_values(fit, position) + others
-
-
-def at_level(fit: Fit, term: int, level: int) -> FloatArray:
-    """One level's component together with the factor's main effect at that level."""
-    design, smooth = fit.design, fit.layout.smooths[term]
-    by = str(smooth.by.code)
-    functionals = np.zeros((smooth.component_size, len(fit.coef)))
-    for position, name in enumerate(fit.layout.names):
-        if (name.term, name.level) == (term, level):
-            functionals += node_values(fit, position)
-    main = design.main_effects[by]
-    cell = design.levels[main].index(design.levels[by][level])
-    for part in design.coding.subterms:
-        if part.factors == [main] and not part.numbers:
-            functionals[:, part.columns] += part.contrasts[cell].toarray()
-    return functionals

@@ -50,11 +50,21 @@ def draw_curve(
     finish(axes, covariate.caption, "slope of " * band.deriv + label)
     observed = _quantiles(curve) if sample is None else sample[0].to_numpy()
     if contents.residuals and sample is not None:
-        scatter(axes, plotted(covariate.axis, observed), sample["residual"])
+        _draw_residuals(axes, plotted(covariate.axis, observed), sample)
     if contents.rug:
         step = 1 + len(observed) // _RUG_MARKS
         _draw_rug(axes, plotted(covariate.axis, observed[::step]))
     return handles
+
+
+def _draw_residuals(axes: Axes, x: ArrayLike, sample: pd.DataFrame) -> None:
+    """Residuals over a multiplier near zero are huge and say little, so they set no limits."""
+    size, residual = np.abs(sample["multiplier"]), sample["residual"]
+    ends = [*axes.get_ylim(), *residual[size >= 0.5 * np.sqrt(np.mean(size**2))]]
+    scatter(axes, x, residual)
+    if np.ptp(size):
+        margin = 0.08 * np.ptp(ends)
+        axes.set_ylim(min(ends) - margin, max(ends) + margin)
 
 
 def _quantiles(curve: Component) -> FloatArray:

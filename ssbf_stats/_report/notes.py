@@ -22,7 +22,7 @@ _NORMINGS = {
 def notes(inference: Inference, autocorrelated: dict[str, float]) -> Iterator[str]:
     """In the order in which they are numbered."""
     yield _covariance(inference)
-    if autocorrelated:
+    if autocorrelated and inference.covariance.kind not in ("cluster", "HAC"):
         listed = ", ".join(
             f"{label} {value:.2f}" for label, value in autocorrelated.items()
         )

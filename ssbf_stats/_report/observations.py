@@ -88,10 +88,14 @@ class _PartialResiduals:
         return pd.DataFrame(columns, table.index, copy=False)
 
     def with_covariates(self, table: Table) -> pd.DataFrame:
-        """For each label, the columns "residual", 0 and for a surface 1."""
+        """For each label, the columns "residual", "multiplier", 0 and for a surface 1."""
         residuals, columns = self(table), {}
         for component in self.components:
             columns[component.label, "residual"] = residuals[component.label].to_numpy()
+            multipliers = [
+                component.multiplier(c) for c in self.fitted.layout.design.chunks(table)
+            ]
+            columns[component.label, "multiplier"] = np.concatenate(multipliers)
             for axis, covariate in enumerate(component.covariates):
                 unit = covariate.grid.to_unit(
                     np.asarray(table.variables[covariate.code])

@@ -38,7 +38,7 @@ def summarise(
             break_long_words=False,
         )
         for number, note in enumerate(
-            notes(results._inference, results._autocorrelated), 1
+            notes(results._inference, results._findings.autocorrelated), 1
         )
     ]
     return TextSummary(tables, "\n".join(["Notes:", *lines]))

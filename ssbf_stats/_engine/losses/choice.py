@@ -33,7 +33,11 @@ def choose_loss(design: Design, family: UserInput) -> Loss:
     ):
         return LeastSquares()
     _check_response(design, family)
-    return FamilyLoss(copy.deepcopy(family))
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        # statsmodels leaves the trials of its last fit here.
+        family.n = 1
+    return FamilyLoss(family)
 
 
 def _check_response(design: Design, family: families.Family) -> None:

@@ -1,0 +1,158 @@
+"""The gap between two levels of a ``by=`` factor, other covariates at their means."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from ssbf_stats._engine.fit import Fit
+from ssbf_stats._engine.losses.base import counted
+from ssbf_stats._input.coding import products
+from ssbf_stats._input.design import Design
+from ssbf_stats._input.sources import Source
+from ssbf_stats._input.table import Table
+from ssbf_stats._terms.smooth import Smooth
+from ssbf_stats._typing import FloatArray
+
+Means = dict[str, FloatArray]
+
+
+def _is_factor(design: Design, code: str, by: str) -> bool:
+    """Whether `code` is the factor `by`, however it is spelled or coded."""
+    expressions, levels = design.formula.expressions, design.levels
+    same = expressions[code].columns == expressions[by].columns
+    return same and code in levels and set(levels[code]) == set(levels[by])
+
+
+def covariate_means(design: Design, source: Source) -> Means:
+    """Of what interacts with a ``by=`` factor: weighted means, or the levels' shares."""
+    codes = {
+        code
+        for by in design.main_effects
+        for term in design.formula.terms.values()
+        if len(term) > 1 and any(_is_factor(design, own, by) for own in term)
+        for code in term
+    }
+    # A lone curve by level needs none, and then no pass is made.
+    smooths = [
+        term for term in design.formula.smooths if term.by in design.main_effects
+    ]
+    if len(smooths) == 1 and codes <= set(smooths[0].codes):
+        return {}
+    ordered = sorted(codes)
+    weight, *totals = (
+        source.reduce(partial(_totals, design, ordered)) if ordered else (1.0,)
+    )
+    return {
+        code: np.atleast_1d(total / weight)
+        for code, total in zip(ordered, totals, strict=True)
+    }
+
+
+def _totals(
+    design: Design, codes: list[str], table: Table
+) -> tuple[FloatArray | float, ...]:
+    totals: list[FloatArray | float] = [0.0] * (1 + len(codes))
+    for chunk in design.chunks(table):
+        weights = counted(chunk, chunk.weights)
+        totals[0] += weights.sum()
+        for k, code in enumerate(codes, 1):
+            values, levels = chunk.values[code], design.levels.get(code)
+            totals[k] += (
+                weights @ values
+                if levels is None
+                else np.bincount(values, weights, len(levels))
+            )
+    return tuple(totals)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The first of two `levels` of the factor of `smooth`, minus the second."""
+
+    fit: Fit
+    smooth: Smooth
+    levels: tuple[object, object]
+    means: Means
+
+    def __post_init__(self) -> None:
+        design, by = self.fit.design, str(self.smooth.by.code)
+        columns = set(design.formula.expressions[by].columns)
+        grouped = {term.label for term in design.formula.groupings}
+        for label, codes in design.formula.terms.items():
+            for code in () if label in grouped else codes:
+                if columns & set(
+                    design.formula.expressions[code].columns
+                ) and not self._is_by(code):
+                    raise self._refusal(f"{label} also depends on {by}")
+
+    def _is_by(self, code: str) -> bool:
+        return _is_factor(self.fit.design, code, str(self.smooth.by.code))
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The levels of {self.smooth.label} cannot be compared here, since {reason}. "
+            "Take the difference of predict() for two sets of rows."
+        )
+
+    def _signs(self, code: str) -> FloatArray:
+        """One at the first level of this spelling of the factor, and minus one at the second."""
+        known = self.fit.design.levels[code]
+        signs = np.zeros(len(known))
+        signs[[known.index(level) for level in self.levels]] = 1.0, -1.0
+        return signs
+
+    def _mean(self, code: str) -> FloatArray:
+        formula = self.fit.design.formula
+        if set(formula.expressions[code].columns) & set(
+            formula.columns(list(self.smooth.spec.covariates))
+        ):
+            raise self._refusal(f"{code} changes with its covariate")
+        if code not in self.means:
+            raise self._refusal(f"the mean of {code} went with the rows")
+        return self.means[code]
+
+    def parametric(self) -> FloatArray:
+        """The gap that the parametric terms give, as a functional (P,)."""
+        functional = np.zeros(len(self.fit.coef))
+        for part in self.fit.design.coding.subterms:
+            if any(map(self._is_by, part.factors)):
+                shares = [
+                    self._signs(c) if self._is_by(c) else self._mean(c)
+                    for c in part.factors
+                ]
+                numbers = products(
+                    [self._mean(code)[None] for code in part.numbers], 1
+                )[:, 0]
+                raw = reduce(np.kron, [numbers, *shares[::-1]])
+                functional[part.columns] = part.contrasts.T @ raw
+        return functional
+
+    def signs(self) -> dict[int, float]:
+        """By position, the sign of each component that belongs to one of the two levels."""
+        found = {}
+        for position, component in enumerate(self.fit.components):
+            code, level = component.by.code, component.name.level
+            if (
+                code
+                and level is not None
+                and self._is_by(code)
+                and (sign := self._signs(code)[level])
+            ):
+                found[position] = float(sign)
+        return found
+
+    def points(self, position: int, x: list[FloatArray]) -> list[FloatArray]:
+        """Where one of those components is evaluated, if the term's own covariates are `x`."""
+        expressions = self.fit.design.formula.expressions
+        given = {
+            expressions[c].meaning: own
+            for c, own in zip(self.smooth.spec.covariates, x, strict=True)
+        }
+        return [
+            given[meaning]
+            if meaning in given
+            else np.full(len(x[0]), self._mean(covariate.code)[0])
+            for covariate in self.fit.components[position].covariates
+            for meaning in [expressions[covariate.code].meaning]
+        ]

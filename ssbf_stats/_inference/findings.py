@@ -1,0 +1,41 @@
+"""What the results learn from the rows when first asked, and keep once those are gone."""
+
+from functools import cached_property
+
+from ssbf_stats._inference.autocorrelation import autocorrelated
+from ssbf_stats._inference.contrast import Means, covariate_means
+from ssbf_stats._inference.moments import Inference
+from ssbf_stats._input.sources import Source
+from ssbf_stats._typing import Record
+
+
+class Findings:
+    """Computed from `source`, or taken from a `record`; empty without either."""
+
+    def __init__(
+        self, inference: Inference, source: Source | None, record: Record | None = None
+    ) -> None:
+        self._inference, self._source = inference, source
+        vars(self).update(record or {})
+
+    @cached_property
+    def autocorrelated(self) -> dict[str, float]:
+        """For the summary's note."""
+        return (
+            {}
+            if self._source is None
+            else autocorrelated(self._inference, self._source)
+        )
+
+    @cached_property
+    def means(self) -> Means:
+        """For differences between levels."""
+        return (
+            {}
+            if self._source is None
+            else covariate_means(self._inference.fit.design, self._source)
+        )
+
+    def record(self) -> Record:
+        """All of them."""
+        return {"autocorrelated": self.autocorrelated, "means": self.means}
