@@ -464,7 +464,8 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         DataFrame
             Columns ``x, estimate, bias, se, corrected, corrected_se, lower, upper``,
             with ``corrected = estimate - bias``. A term with a curve per level gives
-            all of them, behind a ``term`` column.
+            all of them, behind a ``term`` column. A surface has a column named after each
+            covariate in place of ``x``.
 
         Notes
         -----
@@ -478,7 +479,12 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         1  0.75      -0.9
         """
         band = Band(alpha, bias_correct, simultaneous, deriv, which)
-        tabulate = partial(component_tables.component_table, at=at, band=band)
+        tabulate = partial(
+            component_tables.component_table,
+            at=at,
+            band=band,
+            means=lambda: self._findings.means,
+        )
         component_tables.warn_of_units(self._fit.design, term, at)
         return self._per_component(term, tabulate)
 
@@ -505,7 +511,12 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         ['s(x)']
         """
         band = Band(alpha, bias_correct, simultaneous, deriv, which)
-        tabulate = partial(component_tables.component_table, at=at, band=band)
+        tabulate = partial(
+            component_tables.component_table,
+            at=at,
+            band=band,
+            means=lambda: self._findings.means,
+        )
         return self._per_component(None, tabulate)
 
     def difference(
@@ -903,17 +914,22 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         which: str = "linear",
         rug: bool = True,
         partial_residuals: bool = False,
+        slices: bool | str | Mapping[str, UserInput] = False,
+        parametric: bool = False,
         sharey: bool | None = None,
         ax: UserInput = None,
         ncols: int | None = None,
         figsize: tuple[float, float] | None = None,
     ) -> "Figure":
-        """Draw a panel for each curve.
+        """Draw a panel for each curve, surface and random grouping.
+
+        A surface is drawn as filled contours, blank far from the data. With
+        ``which="mean"``, the levels of a ``by=`` factor share one panel.
 
         Parameters
         ----------
         terms : str, int or list, optional
-            By default, all smooth terms.
+            Any terms, by their labels. By default the smooth and the random ones.
         ci : bool
             Whether to draw the band.
         alpha, bias_correct, simultaneous, deriv, which
@@ -921,6 +937,11 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         rug, partial_residuals : bool
             Whether to mark the data along the axis, and to scatter the partial
             residuals. Both use a fixed sample of 4,000 rows from larger data.
+        slices : bool, str or dict
+            Draw surfaces as curves with bands instead: at three quantiles of the second
+            covariate, of the one named, or at the values of ``{name: values}``.
+        parametric : bool
+            Whether to add panels for the factors and the linear terms.
         sharey : bool, optional
             Whether panels share their y scale. By default they do if their units agree.
         ax : Axes or sequence of Axes, optional
@@ -946,7 +967,10 @@ class AdditiveSSBFResults(LikelihoodModelResults):
             self._inference,
             self._source() if partial_residuals else self.model._source,
             terms,
-            panels.Contents(band, ci, rug, partial_residuals),
+            parametric,
+            panels.Contents(
+                band, ci, rug, partial_residuals, slices, lambda: self._findings.means
+            ),
             panels.PanelLayout(ax, ncols, figsize),
             sharey,
         )

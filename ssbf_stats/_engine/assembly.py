@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ssbf_stats._engine.constraints import solve_with_shapes
 from ssbf_stats._engine.dependence import Dependence
 from ssbf_stats._engine.effects import GroupEffects
 from ssbf_stats._engine.elimination import Elimination
@@ -28,7 +29,11 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
     assert occupancy is not None
     system = problem.system(sums, choice.smoothers)
     mapping = system.map()
-    solved, effects = mapping @ sums.cross, _group_effects(problem, solution, system)
+    solved, fed_back = solve_with_shapes(system, sums, problem.components, origin)
+    shaped = any(component.shape for component in problem.components)
+    linear = mapping @ sums.cross
+    solved = solved if shaped else linear
+    effects = _group_effects(problem, solution, system, fed_back)
     values = effects.values if effects else np.empty(0)
     edf = column_edf(mapping, sums.gram, bool(problem.components)).sum() + sums.absorbed
     df_resid = sums.nobs - edf
@@ -75,6 +80,7 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
         sums,
         mapping,
         origin,
+        solved - linear,
         occupancy.column_totals / occupancy.weight,
         goodness,
         loss.fixed_scale or variance,
@@ -92,19 +98,18 @@ def _groupings(problem: Problem) -> Dependence:
 
 
 def _group_effects(
-    problem: Problem, solution: Solution, system: System
+    problem: Problem, solution: Solution, system: System, fed_back: FloatArray
 ) -> GroupEffects | None:
     whitened = solution.choice.whitened
     if not (whitened.eliminated and (elimination := whitened.eliminated.elimination)):
         return None
-    feedback = system.feedback_map()
     return GroupEffects(
         _groupings(problem),
-        whitened.effects(feedback @ whitened.sums.cross),
+        whitened.effects(fed_back),
         whitened.eliminated.ridge,
         elimination,
         sparse.csr_matrix(whitened.eliminated.products.coupling)[:, :-1],
-        feedback,
+        system.feedback_map(),
     )
 
 

@@ -29,7 +29,7 @@ class SerialErrors:
 
 @dataclass(frozen=True)
 class Fit:
-    """The coefficients are `origin` + T r, with r = ``sums.cross``.
+    """The coefficients are `origin` + T r + `constrained`, with r = ``sums.cross``.
 
     Attributes
     ----------
@@ -39,6 +39,8 @@ class Fit:
         T.
     origin : (P,)
         What was taken out of the response before summing, and any step not taken.
+    constrained : (P,)
+        The change that shape constraints make.
     column_means : (P,)
         The columns' means under the prior weights.
     scale : float
@@ -56,6 +58,7 @@ class Fit:
     sums: Sums
     map: FloatArray
     origin: FloatArray
+    constrained: FloatArray
     column_means: FloatArray
     goodness: Goodness
     scale: float
@@ -86,7 +89,7 @@ class Fit:
 
     @cached_property
     def coef(self) -> FloatArray:
-        return self.map @ self.sums.cross + self.origin
+        return self.map @ self.sums.cross + self.origin + self.constrained
 
     @cached_property
     def _column_edf(self) -> FloatArray:

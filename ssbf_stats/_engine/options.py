@@ -14,6 +14,7 @@ from ssbf_stats._input.columns import length_in_days
 from ssbf_stats._input.design import Design
 from ssbf_stats._terms.kernel_smoother import BOUNDARIES, METHODS, Estimator
 from ssbf_stats._terms.kernels import KERNELS
+from ssbf_stats._terms.kinds import kind_of
 from ssbf_stats._terms.labels import component_names, find_components
 from ssbf_stats._typing import UserInput
 
@@ -73,6 +74,9 @@ def make_options(
 def _requests(design: Design, bw: UserInput) -> list[float | str]:
     """A value in ``s(x, bw=...)`` yields only to one that `bw` gives for that term."""
     names, smooths = component_names(design), design.formula.smooths
+    curves = [
+        k for k, name in enumerate(names) if kind_of(design, name.term).takes_bandwidth
+    ]
     specific: dict[int, UserInput] = {}
     general = "auto"
     if isinstance(bw, Mapping) or (
@@ -87,6 +91,8 @@ def _requests(design: Design, bw: UserInput) -> list[float | str]:
         )
     elif len(bw) == len(names):
         specific = dict(enumerate(bw))
+    elif len(bw) == len(curves):
+        specific = dict(zip(curves, bw, strict=True))
     elif len(bw) == len(smooths):
         specific = {k: list(bw)[name.term] for k, name in enumerate(names)}
     else:
@@ -97,6 +103,13 @@ def _requests(design: Design, bw: UserInput) -> list[float | str]:
     requests: list[float | str] = []
     for position, name in enumerate(names):
         term = smooths[name.term]
+        if position not in curves:
+            if not (pd.isna(given := specific.get(position)) or given == "auto"):
+                raise ValueError(
+                    f"{name.label} chooses its own smoothness and takes no bandwidth; got {given!r}. Leave it out of bw."
+                )
+            requests.append("auto")
+            continue
         value = specific.get(position, general if term.bw is None else term.bw)
         if isinstance(value, str):
             requests.append(check_choice("bandwidth rule", value, RULES))

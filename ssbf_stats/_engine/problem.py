@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ssbf_stats._engine.constraints import solve_with_shapes
 from ssbf_stats._engine.dependence import CLUSTERS, Dependence
 from ssbf_stats._engine.dispersion import Noise
 from ssbf_stats._engine.layout import Layout
@@ -185,8 +186,7 @@ class Problem:
     def solve(self, choice: Choice) -> FloatArray:
         """The coefficients, followed by any group effects."""
         sums = choice.whitened.sums
-        system = self.system(sums, choice.smoothers)
-        coef = system.coefficients(sums.cross)
-        if not self.dependence.groupings:
-            return coef
-        return np.append(coef, choice.whitened.effects(system.fed_back(sums.cross)))
+        found = solve_with_shapes(
+            self.system(sums, choice.smoothers), sums, self.components
+        )
+        return np.append(found.coef, choice.whitened.effects(found.fed_back))

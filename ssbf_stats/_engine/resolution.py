@@ -34,7 +34,7 @@ class GridPlan:
         self._copies = Counter(name.term for name in component_names(design))
         self._kinds = [kind_of(design, k) for k in range(len(self._copies))]
         self._sizes = [
-            grid_size or kind.first_size(design.frequency_total, self._copies.total())
+            kind.first_size(design.frequency_total, self._copies.total(), grid_size)
             for kind in self._kinds
         ]
         self._check_size()

@@ -1,4 +1,4 @@
-"""The gap between two levels of a ``by=`` factor, other covariates at their means."""
+"""Levels of a ``by=`` factor and gaps between them, other covariates at their means."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -12,7 +12,7 @@ from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.smooth import Smooth
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import BoolArray, FloatArray
 
 Means = dict[str, FloatArray]
 
@@ -68,11 +68,11 @@ def _totals(
 
 @dataclass(frozen=True)
 class Contrast:
-    """The first of two `levels` of the factor of `smooth`, minus the second."""
+    """A sum over `levels` of the factor of `smooth`, each with its sign."""
 
     fit: Fit
     smooth: Smooth
-    levels: tuple[object, object]
+    levels: dict[object, float]
     means: Means
 
     def __post_init__(self) -> None:
@@ -96,10 +96,12 @@ class Contrast:
         )
 
     def _signs(self, code: str) -> FloatArray:
-        """One at the first level of this spelling of the factor, and minus one at the second."""
+        """The sign of each level of this spelling of the factor."""
         known = self.fit.design.levels[code]
         signs = np.zeros(len(known))
-        signs[[known.index(level) for level in self.levels]] = 1.0, -1.0
+        signs[[known.index(level) for level in self.levels]] = list(
+            self.levels.values()
+        )
         return signs
 
     def _mean(self, code: str) -> FloatArray:
@@ -113,7 +115,7 @@ class Contrast:
         return self.means[code]
 
     def parametric(self) -> FloatArray:
-        """The gap that the parametric terms give, as a functional (P,)."""
+        """What the factor's parametric terms give, as a functional (P,)."""
         functional = np.zeros(len(self.fit.coef))
         for part in self.fit.design.coding.subterms:
             if any(map(self._is_by, part.factors)):
@@ -129,7 +131,7 @@ class Contrast:
         return functional
 
     def signs(self) -> dict[int, float]:
-        """By position, the sign of each component that belongs to one of the two levels."""
+        """By position, the sign of each component that belongs to one of the levels."""
         found = {}
         for position, component in enumerate(self.fit.components):
             code, level = component.by.code, component.name.level
@@ -141,6 +143,37 @@ class Contrast:
             ):
                 found[position] = float(sign)
         return found
+
+    def depends(self) -> BoolArray:
+        """The columns of all terms that involve the factor, (P,)."""
+        chosen = np.zeros(len(self.fit.coef), bool)
+        for part in self.fit.design.coding.subterms:
+            chosen[part.columns] = any(map(self._is_by, part.factors))
+        for component in self.fit.components:
+            chosen[component.columns] = bool(component.by.code) and self._is_by(
+                str(component.by.code)
+            )
+        return chosen
+
+    def varies(self, position: int) -> bool:
+        """Whether a component shares a covariate with the term."""
+        expressions = self.fit.design.formula.expressions
+        own = {expressions[code].meaning for code in self.smooth.spec.covariates}
+        return any(
+            expressions[c.code].meaning in own
+            for c in self.fit.components[position].covariates
+        )
+
+    def common(self) -> list[int]:
+        """Positions of the components for all levels that have just the term's covariates."""
+        count = len(self.smooth.covariates)
+        return [
+            k
+            for k, component in enumerate(self.fit.components)
+            if component.shares_intercept
+            and len(component.covariates) <= count
+            and self.varies(k)
+        ]
 
     def points(self, position: int, x: list[FloatArray]) -> list[FloatArray]:
         """Where one of those components is evaluated, if the term's own covariates are `x`."""

@@ -117,7 +117,9 @@ class Inference:
         self, functionals: FloatArray | None, maps: FloatArray, corrected: bool
     ) -> Moments:
         fit = self.fit
-        origin = fit.origin if functionals is None else functionals @ fit.origin
+        # A constraint biases a curve where it binds, so bands are around the free one.
+        origin = fit.origin if corrected else fit.origin + fit.constrained
+        origin = origin if functionals is None else functionals @ origin
         corrected &= self.has_kernel
         penalised = [
             (component.columns, smoother.penalised)

@@ -211,7 +211,9 @@ class ErrorPredictor:
             len(inference.fit.coef),
         )
         own, versions, fed_back = slice(0, width), [], None
-        for corrected in [False, True][: 1 + (bias_correct and inference.has_kernel)]:
+        for corrected in [False, True][
+            : 1 + bool(bias_correct and (inference.has_kernel or fit.constrained.any()))
+        ]:
             if fit.effects:
                 moments = inference.with_feedback(corrected)
             else:

@@ -6,13 +6,11 @@ from functools import partial
 import numpy as np
 
 from ssbf_stats._engine.additive import Additive
-from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._engine.losses.base import Estimate, counted
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
-from ssbf_stats._terms.component import Component
 from ssbf_stats._typing import FloatArray
 
 
@@ -25,49 +23,37 @@ class _LinkSums(Additive):
     weight: float
 
 
-def average_slopes(
-    inference: Inference, curves: list[Component], source: Source | None
-) -> Estimate:
-    """Each curve's mean effect on the linear predictor, or with `source` on the mean.
+def average_slopes(inference: Inference, source: Source | None) -> Estimate:
+    """Each slope's mean effect on the linear predictor, or with `source` on the mean.
 
-    The latter is the mean of μ'(η) m_j'(x_j) over the rows that the curve applies to.
-    Effects are corrected for smoothing bias.
+    The latter is the mean of μ'(η) m_j'(x_j) over the rows that the component applies to.
+    Effects are corrected for smoothing bias, and come in the order of the `slopes` of each
+    component.
     """
-    fit = inference.fit
-    if source is None:
-        slopes = gradient = _slope_functionals(fit, curves, fit.column_means)
-    else:
-        coefs = np.zeros((len(curves), len(fit.coef)))
-        for coef, curve in zip(coefs, curves, strict=True):
-            coef[curve.columns] = curve.differentiation() @ fit.coef[curve.columns]
-        layout = fit.layout
-        raw_slopes = [layout.to_raw(coef) for coef in coefs]
-        sums = source.reduce(partial(_link_sums, fit.on_rows(), raw_slopes))
-        slopes = _slope_functionals(
-            fit, curves, layout.to_model(sums.scaled) / sums.weight
+    fit, layout = inference.fit, inference.fit.layout
+    maps = [(c, own) for c in fit.components for own in c.slopes().values()]
+    # A level's function is averaged over that level's rows alone.
+    shares = np.array([c.row_share(fit.column_means) for c, _ in maps]).reshape(-1, 1)
+    weights, bending = fit.column_means, 0.0
+    if source is not None:
+        coefs = np.zeros((len(maps), len(fit.coef)))
+        for coef, (component, slope) in zip(coefs, maps, strict=True):
+            coef[component.columns] = slope @ fit.coef[component.columns]
+        sums = source.reduce(
+            partial(_link_sums, fit.on_rows(), [layout.to_raw(coef) for coef in coefs])
         )
+        weights = layout.to_model(sums.scaled) / sums.weight
         # The delta method: the link's slope depends on the coefficients as well.
-        bending = np.array([layout.to_model(total) for total in sums.bending])
-        gradient = slopes + bending / sums.weight / _row_shares(fit, curves)
-    moments = inference.moments(gradient, corrected=True)
-    effect = (slopes - gradient) @ fit.coef + moments.value
-    return Estimate(effect, np.sqrt(np.diag(moments.covariance)))
-
-
-def _row_shares(fit: Fit, curves: list[Component]) -> FloatArray:
-    """A level's curve is averaged over that level's rows alone; (curves, 1)."""
-    return np.array([curve.row_share(fit.column_means) for curve in curves])[:, None]
-
-
-def _slope_functionals(
-    fit: Fit, curves: list[Component], column_weights: FloatArray
-) -> FloatArray:
-    functionals = np.zeros((len(curves), len(fit.coef)))
-    for functional, curve in zip(functionals, curves, strict=True):
-        functional[curve.columns] = (
-            column_weights[curve.columns] @ curve.differentiation()
+        bending = (
+            np.array([layout.to_model(total) for total in sums.bending]) / sums.weight
         )
-    return functionals / _row_shares(fit, curves)
+    slopes = np.zeros((len(maps), len(fit.coef)))
+    for functional, (component, slope) in zip(slopes, maps, strict=True):
+        functional[component.columns] = weights[component.columns] @ slope
+    gradient = (slopes + bending) / shares
+    moments = inference.moments(gradient, corrected=True)
+    effect = (slopes / shares - gradient) @ fit.coef + moments.value
+    return Estimate(effect, np.sqrt(np.diag(moments.covariance)))
 
 
 def _link_sums(

@@ -3,24 +3,31 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ssbf_stats._engine.losses.base import Estimate
-from ssbf_stats._inference import functionals, theorem
+from ssbf_stats._engine.losses.base import Estimate, Interval
+from ssbf_stats._inference import theorem
 from ssbf_stats._inference.bands import Pointwise, simultaneous_alpha
-from ssbf_stats._inference.contrast import Contrast, Means
-from ssbf_stats._inference.moments import Inference
-from ssbf_stats._input.checks import check_alpha, check_choice, listing
+from ssbf_stats._inference.contrast import Means
+from ssbf_stats._inference.moments import Inference, Moments
+from ssbf_stats._input.checks import check_alpha, check_choice
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.reading import read_new
 from ssbf_stats._input.table import read_table
+from ssbf_stats._report.functions import (
+    Function,
+    continuation,
+    domain_text,
+    gap_function,
+    level_function,
+    own_function,
+)
 from ssbf_stats._terms.component import Component
-from ssbf_stats._terms.extrapolation import Continuation, Domain
 from ssbf_stats._terms.labels import component_names, find_components
+from ssbf_stats._terms.shapes import Projection
 from ssbf_stats._typing import FloatArray, UserInput
 from ssbf_stats.exceptions import ExtrapolationWarning, SSBFWarning, _warn
 
@@ -44,27 +51,11 @@ class Band:
                 "derivative."
             )
 
-    @property
-    def label(self) -> str:
+    def label(self, estimates_bias: bool) -> str:
+        """For a legend; a model of penalised terms alone has no bias to estimate."""
         kind = "simultaneous" if self.simultaneous else "pointwise"
-        correction = ", bias-corrected" * self.bias_correct
+        correction = ", bias-corrected" * (self.bias_correct and estimates_bias)
         return f"{100 * (1 - self.alpha):g}% {kind} band{correction}"
-
-
-@dataclass(frozen=True)
-class _Function:
-    """A function of the covariates of the component at `position`, shown within `ends`.
-
-    It is linear in K values: `estimated` (K, P) gives their estimates, and `target` what
-    those aim at, which differs by the constant of a norming. `evaluate` takes points and
-    the order of a derivative to the matrix (points, K) on those values.
-    """
-
-    position: int
-    estimated: FloatArray
-    target: FloatArray
-    ends: FloatArray
-    evaluate: Callable[[list[FloatArray], int], sparse.csr_matrix]
 
 
 def stack(inference: Inference, tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
@@ -77,28 +68,26 @@ def stack(inference: Inference, tables: dict[int, pd.DataFrame]) -> pd.DataFrame
 
 
 def component_table(
-    inference: Inference, position: int, at: UserInput, band: Band
+    inference: Inference,
+    position: int,
+    at: UserInput,
+    band: Band,
+    means: Callable[[], Means],
 ) -> pd.DataFrame:
     """One component with its bias, standard errors and band."""
-    fit, component = inference.fit, inference.fit.components[position]
-    if band.which == "linear":
-        target = functionals.node_values(fit, position)
-        estimated = target - inference.shifts[position]
-    elif band.deriv or not component.shares_intercept:
+    component, on_mean = inference.fit.components[position], band.which == "mean"
+    if on_mean and (band.deriv or not component.has_response_units):
         raise ValueError(
-            "which='mean' is for the value of a term without by=. Use "
+            "which='mean' is for the value of a term without a numeric by=. Use "
             "get_prediction() or marginal_effects() for the rest."
         )
+    if on_mean and (level := component.name.level) is not None:
+        function = level_function(
+            inference, inference.fit.layout.smooths[component.name.term], level, means()
+        )
     else:
-        target = estimated = functionals.with_others_at_means(fit, position)
-    function = _Function(
-        position,
-        estimated,
-        target,
-        component.observed_range,
-        partial(_evaluation, inference, position),
-    )
-    return _table(inference, function, at, band)
+        function = own_function(inference, position, on_mean)
+    return function_table(inference, function, at, band)
 
 
 def difference_table(
@@ -110,45 +99,10 @@ def difference_table(
     means: Means,
 ) -> pd.DataFrame:
     """The first of two `levels` of a term minus the second, other covariates at `means`."""
-    fit = inference.fit
-    smooth = fit.layout.smooths[
-        fit.layout.names[find_components(fit.design, term)[0]].term
-    ]
-    if (known := smooth.levels) is None:
-        raise ValueError(
-            f"{smooth.label} has no levels to compare: that needs s(x, by=a factor)."
-        )
-    first, second = levels
-    if first not in known or second not in known or first == second:
-        raise ValueError(
-            f"Cannot compare {first!r} with {second!r}: choose two levels of "
-            f"{smooth.by.code} from {listing(known)}."
-        )
-    contrast = Contrast(fit, smooth, levels, means)
-    signs = contrast.signs()
-    compared = [k for k in signs if fit.layout.names[k].term == smooth.position]
-
-    def evaluate(x: list[FloatArray], deriv: int) -> sparse.csr_matrix:
-        parts = [
-            sign
-            * _evaluation(
-                inference, k, contrast.points(k, x), deriv if k in compared else 0
-            )
-            * (k in compared or not deriv)
-            for k, sign in signs.items()
-        ]
-        return sparse.hstack(
-            [*parts, np.full((len(x[0]), 1), 1.0 - deriv)], format="csr"
-        )
-
-    gap = np.vstack(
-        [*(functionals.node_values(fit, k) for k in signs), contrast.parametric()]
-    )
-    ranges = np.array([fit.components[k].observed_range for k in compared])
-    shared = np.column_stack([ranges[..., 0].max(0), ranges[..., 1].min(0)])
-    shared[shared[:, 0] >= shared[:, 1]] = 0.0, 1.0
-    return _table(
-        inference, _Function(compared[0], gap, gap, shared, evaluate), at, band
+    layout = inference.fit.layout
+    smooth = layout.smooths[layout.names[find_components(layout.design, term)[0]].term]
+    return function_table(
+        inference, gap_function(inference, smooth, levels, means), at, band
     )
 
 
@@ -201,38 +155,10 @@ def warn_of_units(design: Design, term: UserInput, at: UserInput) -> None:
         )
 
 
-def _continuation(
-    inference: Inference, position: int, units: list[FloatArray]
-) -> Continuation:
-    fit = inference.fit
-    domain = Domain(
-        fit.components[position].domain[None], fit.smoothers[position].anchors[None]
-    )
-    return domain.continuation(units)
-
-
-def _domain_text(inference: Inference, component: Component) -> str:
-    smooth = inference.fit.layout.smooths[component.name.term]
-    return smooth.domain_text(component.name.level, component.domain)
-
-
-def _evaluation(
-    inference: Inference, position: int, x: list[FloatArray], deriv: int
-) -> sparse.csr_matrix:
-    component = inference.fit.components[position]
-    points = _continuation(inference, position, component.to_unit(x))
-    if points.secants:
-        _warn(
-            f"Points outside the support of {_domain_text(inference, component)} are "
-            "extrapolated linearly.",
-            ExtrapolationWarning,
-        )
-    return component.evaluation(points, deriv)
-
-
-def _table(
-    inference: Inference, function: _Function, at: UserInput, band: Band
+def function_table(
+    inference: Inference, function: Function, at: UserInput, band: Band
 ) -> pd.DataFrame:
+    """The columns of ``component`` for any function."""
     fit, position = inference.fit, function.position
     component = fit.components[position]
     x = _points(inference, component, at, function.ends)
@@ -242,7 +168,7 @@ def _table(
     plain = Pointwise.at(inference, plain_nodes, evaluation)
     corrected = Pointwise.at(inference, corrected_nodes, evaluation)
     if inference.covariance.kind == "asymptotic" and not band.deriv:
-        points = _continuation(inference, position, component.to_unit(x))
+        points = continuation(inference, position, x)
         ratio = theorem.asymptotic_se(fit, position, points.nearest[0]) / plain.se
         ratio[points.outside] = 1.0
         plain, corrected = (replace(p, se=p.se * ratio) for p in (plain, corrected))
@@ -259,6 +185,11 @@ def _table(
         nodes = corrected_nodes if band.bias_correct else plain_nodes
         alpha = simultaneous_alpha(nodes, everywhere, alpha)
     limits = (corrected if band.bias_correct else plain).limits(alpha)
+    if function.shape and function.shape.order == 1:
+        nodes = corrected_nodes if band.bias_correct else plain_nodes
+        limits = _monotone(
+            inference, function, x, nodes, limits, replace(band, alpha=alpha)
+        )
     # The band is around the corrected curve, but must not contradict the one reported.
     limits = limits.holding(plain.value)
     estimate, centre = (Estimate(p.value, p.se) for p in (plain, corrected))
@@ -279,16 +210,49 @@ def _table(
     )
 
 
+def _monotone(
+    inference: Inference,
+    function: Function,
+    x: list[FloatArray],
+    nodes: Moments,
+    limits: Interval,
+    band: Band,
+) -> Interval:
+    """Make both ends monotone, which keeps their order with a monotone truth.
+
+    Chernozhukov, Fernández-Val and Galichon (2009).
+    """
+    assert function.shape is not None
+    if band.deriv:
+        sign = function.shape.sign
+        return Interval(*(sign * np.maximum(sign * end, 0.0) for end in limits))
+    curve = inference.fit.components[function.position]
+    (grid,), points = curve.grids, continuation(inference, function.position, x)
+    project = Projection(function.shape, grid, np.diag(curve.share))
+    at_nodes = Pointwise.at(
+        inference, nodes, sparse.identity(curve.size, format="csr")
+    ).limits(band.alpha)
+    inside = (
+        np.interp(points.nearest[0], grid.nodes, project(end)) for end in at_nodes
+    )
+    return Interval(
+        *(
+            np.where(points.outside, raw, end)
+            for raw, end in zip(limits, inside, strict=True)
+        )
+    )
+
+
 def bias_table(inference: Inference, position: int, at: UserInput) -> pd.DataFrame:
     """The terms of the asymptotic bias (2.13)."""
     fit, curve = inference.fit, inference.fit.components[position]
     theorem.refuse(theorem.obstacle_of(fit))
     x = _points(inference, curve, at, curve.observed_range)
-    points = _continuation(inference, position, curve.to_unit(x))
+    points = continuation(inference, position, x)
     if points.secants:
         raise ValueError(
             "The bias terms exist only inside the support of "
-            f"{_domain_text(inference, curve)}."
+            f"{domain_text(inference, curve)}."
         )
     (grid,), (unit,) = curve.grids, points.nearest
     constant = theorem.boundary_constant(fit, position, unit)
@@ -314,7 +278,7 @@ def window_table(inference: Inference, position: int) -> pd.DataFrame:
     )
     if smoother.windows is None:
         raise ValueError(
-            f"{curve.label} is a penalised spline, which has no windows: see edf for its smoothness."
+            f"{curve.label} is a penalised spline, which has no windows: see edf instead."
         )
     (covariate,) = curve.covariates
     return pd.DataFrame(

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 
+from scipy import special
+
 from ssbf_stats._engine.dispersion import exceeds
 from ssbf_stats._engine.fit import Fit
+from ssbf_stats._inference.functionals import node_values
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._inference.theorem import obstacle_of
 from ssbf_stats._report import term_tables
 
 _HIGH_CONCURVITY = 0.8
+_CONTRADICTED = 0.01
 _FEW_CLUSTERS, _FEW_LEVELS = 30, 15
 # Standard errors that are off by less than 5% deserve no note.
 _NOTABLE_DISPERSION = 1.1
@@ -37,6 +41,7 @@ def notes(inference: Inference, autocorrelated: dict[str, float]) -> Iterator[st
     yield from _dispersion(inference)
     if inference.fit.components:
         yield from _smoothing(inference)
+        yield from _shapes(inference)
         yield from _concurvity(inference)
 
 
@@ -137,6 +142,32 @@ def _smoothing(inference: Inference) -> Iterator[str]:
             "Delta times the squared bandwidth is the constant that the norming adds to a "
             "curve's bias (Theorem 2.1). Bands allow for the whole bias."
         )
+
+
+def _shapes(inference: Inference) -> Iterator[str]:
+    fit = inference.fit
+    for position, (component, edf) in enumerate(
+        zip(fit.components, fit.edf, strict=True)
+    ):
+        if component.shape is None:
+            continue
+        # The constraint's pull along its own direction, against the noise in that direction.
+        change = fit.constrained[component.columns]
+        direction = fit.sums.own(component.columns) @ change
+        noise = inference.moments(
+            direction[None] @ node_values(fit, position), False
+        ).covariance[0, 0]
+        statistic = (direction @ change) ** 2 / max(noise, 1e-300)
+        bound = (
+            direction @ change > 1e-6 * fit.scale
+            and special.chdtrc(max(edf, 1.0), statistic) < _CONTRADICTED
+        )
+        verdict = (
+            "but the data contradict that: compare the fit without shape="
+            if bound
+            else "and the data agree"
+        )
+        yield f"{component.label} is constrained to be {component.shape.name}, {verdict}. Its edf and tests are those of the free curve."
 
 
 def _concurvity(inference: Inference) -> Iterator[str]:

@@ -13,6 +13,7 @@ from ssbf_stats._engine.layout import Layout
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
+from ssbf_stats._input.survey import Extent, Survey
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.component import Component
 from ssbf_stats._typing import FloatArray, Tabular
@@ -134,6 +135,16 @@ def _sampled(
         chosen = np.random.default_rng(0).choice(len(table), size, replace=False)
         table = table.take(np.sort(chosen))
     return [task(table)] if len(table) else []
+
+
+def variable_ranges(source: Source | None) -> dict[str, FloatArray]:
+    """The least and the greatest value of each numeric variable with one column."""
+    found = {} if source is None else source.reduce(Survey.of).variables
+    return {
+        code: np.append(own.lowest, own.highest)
+        for code, own in found.items()
+        if isinstance(own, Extent) and len(own.lowest) == 1
+    }
 
 
 def response_frame(design: Design, table: Table) -> pd.DataFrame:

@@ -1,18 +1,21 @@
 """The axes that plots are drawn on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from ssbf_stats._inference.contrast import Means
+from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.columns import Axis
 from ssbf_stats._report.component_tables import Band
 from ssbf_stats._typing import FloatArray, UserInput
@@ -20,12 +23,17 @@ from ssbf_stats._typing import FloatArray, UserInput
 
 @dataclass(frozen=True)
 class Contents:
-    """What a component's panel shows: its `band` if `ci`, a rug, partial residuals."""
+    """What a component's panel shows: its `band` if `ci`, a rug, partial residuals.
+
+    `slices` asks for those of a surface, and `means` gives the covariates' means.
+    """
 
     band: Band
     ci: bool
     rug: bool
     residuals: bool
+    slices: UserInput
+    means: Callable[[], Means]
 
 
 @dataclass(frozen=True)
@@ -37,9 +45,9 @@ class PanelLayout:
     figsize: tuple[float, float] | None
 
     @contextmanager
-    def panels(self, count: int) -> Iterator[tuple[Figure, list[Axes]]]:
+    def panels(self, count: int, wide: bool) -> Iterator[tuple[Figure, list[Axes]]]:
         """Like `axes`, but an error while drawing leaves no new figure behind."""
-        figure, panels = self.axes(count)
+        figure, panels = self.axes(count, wide)
         try:
             yield figure, panels
         except Exception:
@@ -47,8 +55,8 @@ class PanelLayout:
                 plt.close(figure)
             raise
 
-    def axes(self, count: int) -> tuple[Figure, list[Axes]]:
-        """The figure and `count` panels on it."""
+    def axes(self, count: int, wide: bool = False) -> tuple[Figure, list[Axes]]:
+        """The figure and `count` panels on it, `wide` enough for colour bars if asked."""
         if self.ax is not None:
             axes = list(np.ravel(self.ax))
             if len(axes) < count:
@@ -66,7 +74,11 @@ class PanelLayout:
             count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
         )
         nrows = math.ceil(count / ncols)
-        size = (5.5, 4.0) if count == 1 else (3.3 * ncols, 2.6 * nrows + 0.5)
+        size = (
+            (5.5, 4.0)
+            if count == 1
+            else ((3.3 + 0.8 * wide) * ncols, (2.6 + 0.5 * wide) * nrows + 0.5)
+        )
         figure = plt.figure(figsize=self.figsize or size, layout="constrained")
         return figure, [figure.add_subplot(nrows, ncols, k + 1) for k in range(count)]
 
@@ -110,3 +122,34 @@ def set_ticks(axes: Axes, axis: Axis, side: str = "x") -> None:
         target.set_major_formatter(dates.ConciseDateFormatter(locator, axis.zone))
     else:
         target.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+
+
+def function_label(inference: Inference, label: str, band: Band) -> str:
+    """What the values of the component of this `label` are."""
+    response = " + ".join(inference.fit.design.formula.response)
+    return "slope of " * band.deriv + (
+        f"mean of {response}" if band.which == "mean" else label
+    )
+
+
+def draw_band(
+    axes: Axes,
+    x: ArrayLike,
+    table: pd.DataFrame,
+    contents: Contents,
+    colour: UserInput,
+    label: str,
+) -> None:
+    """The columns estimate, lower and upper of `table` along `x`."""
+    axes.plot(
+        x,
+        table["estimate"],
+        color=colour,
+        linewidth=1.8,
+        label=literal(label),
+        zorder=3,
+    )
+    if contents.ci:
+        axes.fill_between(
+            x, table["lower"], table["upper"], color=colour, alpha=0.22, linewidth=0
+        )

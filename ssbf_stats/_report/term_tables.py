@@ -79,8 +79,10 @@ def marginal_effects(
     inference: Inference, source: Source | None, alpha: float
 ) -> pd.DataFrame:
     """On the linear predictor, or given the rows in `source` on the mean."""
-    curves = inference.fit.components
-    effect, se = slopes.average_slopes(inference, curves, source)
+    names = [
+        name for component in inference.fit.components for name in component.slopes()
+    ]
+    effect, se = slopes.average_slopes(inference, source)
     df = inference.df(np.zeros(len(effect)))
     margin = critical_values(df, alpha) * se
     columns = {
@@ -91,6 +93,4 @@ def marginal_effects(
         "lower": effect - margin,
         "upper": effect + margin,
     }
-    return pd.DataFrame(
-        columns, pd.Index([curve.label for curve in curves], name="term")
-    )
+    return pd.DataFrame(columns, pd.Index(names, name="term"))

@@ -5,8 +5,8 @@ With P columns, and M nodes in a component, the record of the results is::
     norm, estimator {kernel, method, boundary}, scale, iterations, converged
     grids        for each smooth term and covariate: lower, upper, edges, periodic, exact
     sums         gram (P, P), cross (P,), square, nobs, floor, absorbed, local
-    map          T, (P, P); the coefficients are origin + T cross
-    origin, column_means (P,); inverse_df, design_effects (components,)
+    map          T, (P, P); the coefficients are origin + T cross + constrained
+    origin, constrained, column_means (P,); inverse_df, design_effects (components,)
     goodness     deviance, null_deviance, pearson_chi2, llf, dispersion
     covariance   kind, df, use_t, meat (P, P) or None, clusters, lags
     serial       None, or partial_correlations and step
@@ -47,6 +47,7 @@ _PENALISED = ("share", "error", "bias", "basis", "precision")
 _FIT = (
     "map",
     "origin",
+    "constrained",
     "column_means",
     "scale",
     "iterations",

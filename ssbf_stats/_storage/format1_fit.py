@@ -25,6 +25,7 @@ def inference_record(
     edf = (fit["map"] * sums["gram"]).sum() if count else len(constant)
     return {
         "scale": fixed_scale or float(goodness["pearson_chi2"] / (sums["nobs"] - edf)),
+        "constrained": np.zeros(len(constant)),
         "inverse_df": np.zeros(count),
         "design_effects": np.ones(count),
         "serial": None,

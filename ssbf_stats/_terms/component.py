@@ -17,6 +17,7 @@ from ssbf_stats._terms.extrapolation import Continuation
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.hats import corner_nodes, hats
 from ssbf_stats._terms.labels import ComponentName
+from ssbf_stats._terms.shapes import Shape
 from ssbf_stats._typing import BoolArray, FloatArray, UserInput
 
 # A binned count below this is rounding error.
@@ -110,6 +111,11 @@ class Component(ABC):
         """Whether its values are in the units of the linear predictor."""
         return not self.by.is_coefficient
 
+    @property
+    def shape(self) -> Shape | None:
+        """The constraint that it is fitted under."""
+        return None
+
     def row_share(self, column_means: FloatArray) -> float:
         """The weighted share of the sample that it applies to."""
         whole = self.name.level is None
@@ -133,14 +139,49 @@ class Component(ABC):
     def modes(self, gram: FloatArray) -> Modes:
         """The Demmler-Reinsch basis for the component's own block of Z'WZ."""
 
-    def first_modes(self) -> int:
-        """How many modes the choice of smoothing starts with; more are added if used."""
-        # Twice mgcv's default, or a share of the nodes of a grid that was refined.
-        return max(20, self.size // 5)
+    def modes_of(self, factor: FloatArray, gram: FloatArray, least: float) -> Modes:
+        """Eigenvectors of F'GF, for a `factor` F of the prior's covariance.
+
+        Those with under the share `least` of the first one's variance are left out.
+        """
+        fixed = self.null_space
+        weighted = fixed.T @ gram
+        factor = factor - fixed @ np.linalg.solve(weighted @ fixed, weighted @ factor)
+        variances, vectors = np.linalg.eigh(factor.T @ gram @ factor)
+        count = min(
+            np.count_nonzero(variances > least * variances[-1]),
+            self.distinct - fixed.shape[1],
+        )
+        variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
+        return Modes(factor @ vectors / np.sqrt(variances), variances / variances[0])
 
     @abstractmethod
+    def first_modes(self) -> int:
+        """How many modes the choice of smoothing starts with; more are added if used."""
+
+    @abstractmethod
+    def basis_size(self, edf: float) -> int:
+        """How many modes hold any penalised fit of about this edf."""
+
+    @property
+    @abstractmethod
+    def polynomials(self) -> FloatArray:
+        """Those of the second and the third degree that it can be, (M, k)."""
+
     def fine_basis(self, gram: FloatArray, modes: Modes, edf: float) -> FloatArray:
-        """Orthonormal combinations of `modes` (M, K) that hold a fit of about this edf."""
+        """The leading modes and what they lack of the polynomials, orthonormal; (M, K).
+
+        Modes straighten at the edges, so few of them hold a polynomial badly.
+        """
+        count, powers = self.basis_size(edf), self.polynomials
+        if count + powers.shape[1] >= len(modes.variances):
+            return modes.basis
+        rest = modes.basis[:, count:]
+        lacking = rest.T @ (gram @ powers)
+        axes, lengths, _ = np.linalg.svd(lacking, full_matrices=False)
+        return np.hstack(
+            [modes.basis[:, :count], rest @ axes[:, lengths > 1e-9 * gram.sum() ** 0.5]]
+        )
 
     @abstractmethod
     def priors(self, projection: FloatArray) -> Priors:
@@ -202,17 +243,17 @@ class Component(ABC):
             (len(nodes), self.size),
         )
 
-    def differentiation(self) -> FloatArray:
-        """From values to slopes at the nodes, (M, M)."""
-        if len(self.covariates) > 1:
-            raise ValueError(
-                f"{self.label} has a slope along each covariate, so it has no single "
-                "derivative. Leave out deriv=, or take differences of predict()."
-            )
-        return self.grids[0].differentiation()
+    @abstractmethod
+    def slopes(self) -> dict[str, FloatArray]:
+        """By a label for each covariate, the map from values to slopes along it, (M, M)."""
 
     def evaluation(self, points: Continuation, deriv: int) -> sparse.csr_matrix:
         """From values at the nodes to values or slopes anywhere, (points, M)."""
+        if deriv and len(self.covariates) > 1:
+            raise ValueError(
+                f"{self.label} has a slope along each covariate, so it has no single derivative. "
+                "Leave out deriv=; marginal_effects() has its average slopes."
+            )
         if not deriv and not points.secants:
             return self.interpolation(points.nearest)
         matrix = sparse.csr_matrix((len(points.nearest[0]), self.size))
@@ -220,7 +261,7 @@ class Component(ABC):
             matrix += sparse.diags(weight) @ self.interpolation(units)
         if not deriv:
             return matrix
-        slopes = sparse.csr_matrix(self.differentiation())
+        slopes = sparse.csr_matrix(self.slopes()[self.label])
         inside = sparse.diags(1.0 * ~points.outside) @ self.interpolation(
             points.nearest
         )

@@ -14,6 +14,7 @@ from ssbf_stats._terms.component import EMPTY, Component, Modes, Priors
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.labels import ComponentName
 from ssbf_stats._terms.placement import blended_grid, exact_grid
+from ssbf_stats._terms.shapes import SHAPES, Shape
 from ssbf_stats._terms.sketch import Sketch
 from ssbf_stats._terms.smooth import Binned, Resolution, Smooth
 from ssbf_stats._terms.sparsity import CellMoments, Floors, data_floors
@@ -32,6 +33,12 @@ _MAX_EDF_SHARE = 0.3
 class Curve(Component):
     """A component with one covariate, which a kernel can smooth."""
 
+    constraint: str | None
+
+    @property
+    def shape(self) -> Shape | None:
+        return SHAPES.get(self.constraint or "")
+
     @property
     def grid(self) -> Grid:
         return self.covariates[0].grid
@@ -44,7 +51,6 @@ class Curve(Component):
         return basis[:, :1] if self.grid.periodic else basis
 
     def modes(self, gram: FloatArray) -> Modes:
-        """Eigenvectors of F'GF, where the columns of F factor the prior's covariance."""
         grid = self.grid
         nodes = grid.nodes
         if grid.periodic:
@@ -58,28 +64,32 @@ class Curve(Component):
             hinges = np.maximum(side * (nodes[:, None] - nodes), 0.0)
             # Equal second differences at every node: stiffer where the data thin out.
             factor = (hinges / grid.spacing)[:, 1:-1]
-        fixed = self.null_space
-        weighted = fixed.T @ gram
-        factor = factor - fixed @ np.linalg.solve(weighted @ fixed, weighted @ factor)
-        variances, vectors = np.linalg.eigh(factor.T @ gram @ factor)
-        count = np.count_nonzero(variances > 1e-13 * variances[-1])
-        count = min(count, self.distinct - fixed.shape[1])
-        variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
-        return Modes(factor @ vectors / np.sqrt(variances), variances / variances[0])
+        return self.modes_of(factor, gram, 1e-13)
 
-    def fine_basis(self, gram: FloatArray, modes: Modes, edf: float) -> FloatArray:
-        """The leading modes, and what they lack of a parabola and a cubic.
+    def first_modes(self) -> int:
+        """Twice mgcv's default, or a share of the nodes of a grid that was refined."""
+        return max(20, self.size // 5)
 
-        Modes straighten at the ends, so few of them hold a polynomial badly.
-        """
-        count = int(_EXTRA[0] * edf) + _EXTRA[1]
-        if count + 2 >= len(modes.variances) or self.grid.periodic:
-            return modes.basis[:, : count + 2]
-        rest = modes.basis[:, count:]
-        powers = self.null_space[:, 1:] ** [2, 3]
-        return np.hstack(
-            [modes.basis[:, :count], rest @ np.linalg.qr(rest.T @ gram @ powers)[0]]
+    def basis_size(self, edf: float) -> int:
+        return int(_EXTRA[0] * edf) + _EXTRA[1]
+
+    @property
+    def polynomials(self) -> FloatArray:
+        return (
+            self.null_space[:, 1:] ** np.array([2, 3])
+            if not self.grid.periodic
+            else np.empty((self.size, 0))
         )
+
+    def slopes(self) -> dict[str, FloatArray]:
+        slopes = self.grid.differentiation()
+        if self.shape:
+            # The end cells' own slopes keep the shape, which a parabola's need not.
+            slopes[[0, -1]] = 0.0
+            slopes[0, :2], slopes[-1, -2:] = (
+                np.outer(1 / self.grid.cell_widths[[0, -1]], [-1, 1]) / self.grid.span
+            )
+        return {self.label: slopes}
 
     def priors(self, projection: FloatArray) -> Priors:
         return curve_priors.priors(self.grid, self.share, projection)
@@ -93,6 +103,9 @@ class Curve(Component):
         """The nodes half a window inside each end of the domain."""
         nodes, (lower, upper) = self.grid.nodes, self.domain[0]
         first, last = np.interp([lower, upper], nodes, self.windows(bandwidth)) / 2
+        if self.shape and self.shape.order == 2:
+            # Any longer secant would bend the wrong way at the end.
+            first = last = 0.0
         above, below = nodes[nodes > lower + 1e-9], nodes[nodes < upper - 1e-9]
         inner = [
             min(above[np.abs(above - lower - first).argmin()], upper),
@@ -142,13 +155,13 @@ class CurveTerm(Smooth):
     def theorem_obstacle(cls, spec: SmoothTerm) -> str | None:
         if spec.by or any(spec.periodic):
             return f"the {'by' if spec.by else 'periodic'} term {spec.label}"
-        return None
+        return spec.shape and f"the shape constraint of {spec.label}"
 
     @classmethod
-    def first_size(cls, nobs: float, components: int) -> int:
+    def first_size(cls, nobs: float, components: int, given: int | None) -> int:
         """Nodes grow as bandwidths shrink, like n^(1/5), within the budget."""
         wanted = int(np.clip(6.5 * nobs**0.2, 51, 301))
-        return min(wanted, max(_NODE_BUDGET // components, _MIN_NODES))
+        return given or min(wanted, max(_NODE_BUDGET // components, _MIN_NODES))
 
     @classmethod
     def finer_size(cls, size: int) -> int:
@@ -206,8 +219,11 @@ class CurveTerm(Smooth):
             distinct,
             domain,
             centred=True,
+            constraint=self.spec.shape,
             floors=data_floors(grid, moments),
         )
 
     def restore(self, name: ComponentName, start: int, record: Record) -> Component:
-        return Curve(name, self.covariates, self.by, start, **record)
+        return Curve(
+            name, self.covariates, self.by, start, constraint=self.spec.shape, **record
+        )

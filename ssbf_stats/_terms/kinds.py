@@ -11,9 +11,10 @@ from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.labels import component_names
 from ssbf_stats._terms.sketch import Sketch
 from ssbf_stats._terms.smooth import Smooth
+from ssbf_stats._terms.surface import SurfaceTerm
 from ssbf_stats._typing import FloatArray
 
-_BY_COVARIATES: dict[int, type[Smooth]] = {1: CurveTerm}
+_BY_COVARIATES: dict[int, type[Smooth]] = {1: CurveTerm, 2: SurfaceTerm}
 
 
 def kind_of(design: Design, position: int) -> type[Smooth]:

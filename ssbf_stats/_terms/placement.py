@@ -41,9 +41,16 @@ def exact_grid(
 
 
 def blended_grid(
-    support: tuple[float, float], periodic: bool, sketch: Sketch, size: int
+    support: tuple[float, float],
+    periodic: bool,
+    sketch: Sketch,
+    size: int,
+    graded: bool = True,
 ) -> Grid:
-    """About `size` nodes, half by length and half by quantiles; even on a circle."""
+    """`size` nodes, half by length and half by quantiles; even on a circle.
+
+    A `graded` grid has a few more beside gaps.
+    """
     values = sketch.values
     if periodic:
         edges = np.linspace(0, 1, size + 1)
@@ -52,7 +59,8 @@ def blended_grid(
         shares = np.linspace(0, 1, min(max(len(values) // 16, 4), 32) + 1)
         knots = np.interp(shares * (len(values) - 1), np.arange(len(values)), values)
         knots[0], knots[-1] = 0.0, 1.0
-        edges = _graded(np.interp(np.linspace(0, 1, size), (shares + knots) / 2, knots))
+        edges = np.interp(np.linspace(0, 1, size), (shares + knots) / 2, knots)
+        edges = _graded(edges) if graded else edges
     grid = Grid(*support, edges, periodic)
     if not sketch.is_complete:
         return grid

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +52,8 @@ class Smooth(ABC):
     names: list[ComponentName]
     grids: tuple[Grid, ...]
 
+    takes_bandwidth: ClassVar[bool] = True
+
     @classmethod
     @abstractmethod
     def theorem_obstacle(cls, spec: SmoothTerm) -> str | None:
@@ -58,8 +61,8 @@ class Smooth(ABC):
 
     @classmethod
     @abstractmethod
-    def first_size(cls, nobs: float, components: int) -> int:
-        """Nodes along each covariate to begin with, in a model of so many components."""
+    def first_size(cls, nobs: float, components: int, given: int | None) -> int:
+        """Nodes along each covariate to begin with; `given` is the user's grid_size."""
 
     @classmethod
     @abstractmethod
