@@ -1,9 +1,10 @@
-"""The ladder of smooth tests against a transcription on the rows, and its size."""
+"""Smooth tests and concurvity against regressions on the rows, and the tests' size."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from samples import fit
+from lattice import spline_modes
+from samples import assert_close, fit
 from scipy import linalg, stats
 
 VALUES, ROWS, FIRMS = 13, 520, 20
@@ -22,16 +23,14 @@ def panel(seed, signal):
 
 def contrasts(data):
     """Orthonormal columns: the line, then Demmler-Reinsch modes, adjusted for z."""
-    second = np.diff(np.eye(VALUES), 2, axis=0)
-    modes = linalg.eigh(second.T @ second, np.diag(np.bincount(data.x)))[1][:, 2:]
-    columns = np.column_stack([np.ones(ROWS), data.z, data.x, modes[data.x]])
+    columns = np.column_stack([np.ones(ROWS), data.z, data.x, spline_modes(data.x)[0]])
     return np.linalg.qr(columns)[0][:, 2:]
 
 
 def ladder(scores, variance, df_resid, robust):
     """The statistic, modes and p-value of docs/method.rst."""
     rungs = sorted({min(2**k, len(scores)) for k in range(7)})
-    normals = np.random.default_rng(1).standard_normal((100_000, len(scores)))
+    normals = np.random.default_rng(1).standard_normal((60_000, len(scores)))
     null = ((normals @ np.linalg.cholesky(variance).T) ** 2).cumsum(1)
     rows = []
     for modes in rungs:
@@ -97,3 +96,60 @@ def test_clustered_null_is_rejected_at_the_nominal_rate():
         for seed in range(80)
     ]
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def assert_ladder(results, term, scores):
+    variance = results.scale * np.eye(len(scores))
+    statistic, modes, pvalue = ladder(scores, variance, results.df_resid, False)
+    found = results.smooth_tests().iloc[term]
+    assert found.statistic == pytest.approx(statistic, rel=1e-5)
+    assert found.df == modes
+    assert found.pvalue == pytest.approx(pvalue, rel=0.05, abs=0)
+
+
+@pytest.mark.parametrize(("rows", "modes"), [(40, 4), (130, 10), (840, 64)])
+def test_one_mode_per_twelve_rows_from_4_to_64(rows, modes):
+    """The signal is in the last mode on offer, and in the next."""
+    x = np.arange(rows) % 140
+    shapes = spline_modes(x)[0]
+    y = 14 * shapes[:, modes - 1 : modes + 1].sum(1)
+    y += np.random.default_rng(0).standard_normal(rows)
+    results = fit("y ~ s(x)", {"x": x, "y": y}, bw=rows / 2, grid_size=x.max() + 1)
+    line = (x - x.mean()) / np.linalg.norm(x - x.mean())
+    assert_ladder(results, 0, np.column_stack([line, shapes[:, :modes]]).T @ y)
+
+
+@pytest.fixture(scope="module")
+def related():
+    """A fit of two related curves, each one's modes, and what it is adjusted for."""
+    data = panel(1, SIGNALS["bend"])
+    steps = np.random.default_rng(0).integers(0, 7, ROWS)
+    data["u"] = (data.x + steps) % VALUES
+    data["y"] += 0.2 * np.sin(data.u / 2)
+    results = fit("y ~ s(x) + s(u) + z", data, bw=[4, 6])
+    assert not results.widened.any()
+    bases = [
+        np.column_stack([v - v.mean(), spline_modes(v)[0]]) for v in (data.x, data.u)
+    ]
+    usual = [
+        b[:, : 1 + int(1.5 * k + 3)] for b, k in zip(bases, results.edf, strict=True)
+    ]
+    others = [np.column_stack([np.ones(ROWS), data.z, b]) for b in usual[::-1]]
+    return data, results, bases, usual, others
+
+
+@pytest.mark.parametrize("term", [0, 1])
+def test_ladder_is_adjusted_for_the_other_curve(related, term):
+    data, results, bases, _, others = related
+    basis = np.linalg.qr(np.hstack([others[term], bases[term]]))[0]
+    assert_ladder(results, term, basis[:, 1 - VALUES :].T @ data.y.to_numpy())
+
+
+@pytest.mark.parametrize("term", [0, 1])
+def test_concurvity_is_a_squared_correlation(related, term):
+    data, results, _, usual, others = related
+    own, other = linalg.orth(usual[term]), linalg.orth(others[term])
+    curve = own @ own.T @ results.component(term, data[["x", "u"][term]]).estimate
+    observed = ((other.T @ curve) ** 2).sum() / (curve @ curve)
+    worst = linalg.svdvals(other.T @ own)[0] ** 2
+    assert_close(results.concurvity().iloc[term], [observed, worst], 1e-6)

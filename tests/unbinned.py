@@ -12,6 +12,11 @@ from scipy import stats
 K = KERNELS["biweight"]
 
 
+def L(u):
+    root = np.sqrt(2)
+    return 2 * root * K(u * root) - K(u / root) / root
+
+
 def interpolation(x):
     """The matrix that takes a curve on GRID to its values at x."""
     return np.maximum(1 - np.abs(x[:, None] - GRID) / GRID[1], 0)
@@ -40,11 +45,6 @@ def projection(x, h, degree):
 
 def simple(x, h, trust=1.0):
     """Equation (2.4); with `trust` below one, L gives way to (2.17)."""
-    root = np.sqrt(2)
-
-    def L(u):
-        return 2 * root * K(u * root) - K(u / root) / root
-
     curve = local_polynomial(x, K((x - GRID[:, None]) / h), 1)[:, 0]
     sharpened = (boundary_corrected(L, GRID, GRID, h) * STEP) @ curve
     return curve, trust * sharpened + (1 - trust) * projection(x, h, 1)[1]
