@@ -202,3 +202,14 @@ def test_partial_residuals_of_by_terms(table, by):
     for term, multiplier in enumerate(multipliers):
         expected = results.component(term, X).estimate + results.resid / multiplier
         assert_close(results.partial_residuals().iloc[:, term], expected)
+
+
+def test_asymptotic_errors_are_exact_where_the_theorem_is_silent(table):
+    """That is outside the support, and for slopes."""
+    exact, asymptotic = (
+        fit("y ~ s(x)", table, cov_type=kind, **OPTIONS)
+        for kind in ("nonrobust", "asymptotic")
+    )
+    assert_close(asymptotic.component(0, deriv=1), exact.component(0, deriv=1))
+    with pytest.warns(ExtrapolationWarning):
+        assert_close(asymptotic.component(0, [1.9, 9]), exact.component(0, [1.9, 9]))

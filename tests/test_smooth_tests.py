@@ -56,6 +56,8 @@ SIGNALS = {
     "none": lambda u: 0 * u,
     "bend": lambda u: 2 * (u - 0.4) ** 2,
     "ripple": lambda u: 0.3 * np.sin(22 * u),
+    # Far in the tail, a p-value is sensitive to its degrees of freedom.
+    "strong ripple": lambda u: 2 * np.sin(22 * u),
 }
 
 
@@ -153,3 +155,17 @@ def test_concurvity_is_a_squared_correlation(related, term):
     observed = ((other.T @ curve) ** 2).sum() / (curve @ curve)
     worst = linalg.svdvals(other.T @ own)[0] ** 2
     assert_close(results.concurvity().iloc[term], [observed, worst], 1e-6)
+
+
+@pytest.mark.parametrize("frequency", [1, 3, 11])
+def test_periodic_modes_are_those_of_a_fourier_prior(frequency):
+    rng = np.random.default_rng(0)
+    hour = rng.integers(0, 24, ROWS)
+    y = 0.4 * np.sin(np.pi * frequency * hour / 12 + 1) + rng.standard_normal(ROWS)
+    k = np.arange(1, 13)
+    waves = np.hstack(
+        [f(np.pi * np.outer(hour, k) / 12) / k**2 for f in (np.cos, np.sin)]
+    )
+    modes = np.linalg.svd(waves - waves.mean(0), full_matrices=False)[0][:, :23]
+    formula = "y ~ s(hour, periodic=True, support=(0, 24))"
+    assert_ladder(fit(formula, {"hour": hour, "y": y}, bw=5), 0, modes.T @ y)
