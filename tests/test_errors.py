@@ -65,7 +65,7 @@ def test_formula(data, formula, message):
         ({"bw": [0.1] * 3}, "3 values.*2 smooth terms"),
         ({"bw": {"x3": 0.1}}, "Unknown smooth term 'x3'"),
         ({"grid_size": 2}, "grid_size"),
-        ({"cov_type": "HAC"}, "cov_type 'HAC'"),
+        ({"cov_type": "HC5"}, "cov_type 'HC5'"),
         ({"cov_type": "cluster"}, "needs cov_kwds"),
         ({"cov_kwds": {"groups": "firm"}}, "Unknown cov_kwds 'groups'"),
         ({"cov_type": "cluster", "cov_kwds": {"groups": "frim"}}, "'frim'.*'firm'"),

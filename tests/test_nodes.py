@@ -27,8 +27,10 @@ def test_nodes_are_half_by_length_and_half_by_quantiles(rows, tolerance):
 def test_tied_values_get_a_node_each():
     values, counts = np.array([1, 2, 2.5, 4, 5, 7, 8]), np.arange(20, 27)
     found = nodes(np.repeat(values, counts))
-    assert_close(found.x, values)
-    assert_close(found.rows, counts)
+    assert_close(found.x[found.rows > 1e-6], values)
+    assert_close(found.rows[found.rows > 1e-6], counts)
+    # Nodes between them let the curve be drawn smooth.
+    assert np.diff(found.x).max() < 7 / 40
 
 
 def test_rows_are_binned_on_hat_functions():

@@ -52,7 +52,7 @@ def test_levels_on_the_response_scale(data, terms):
     results = fit(f"visits ~ {terms}", data, {"family": sm.families.Poisson()})
     table = results.component("s(x1, by=g)[c]", [0.3, 0.6], which="mean")
     expected = results.get_prediction(
-        {"x1": [0.3, 0.6], "z": data.z.mean(), "g": "c"}
+        pd.DataFrame({"x1": [0.3, 0.6], "z": data.z.mean(), "g": "c"})
     ).summary_frame()
     assert_close(table[["estimate", "se"]], expected[["mean", "mean_se"]])
     (axes,) = results.plot_components("s(x1, by=g)", which="mean").axes
@@ -62,7 +62,9 @@ def test_levels_on_the_response_scale(data, terms):
         "c",
     ]
     x, y = axes.lines[0].get_data()
-    assert_close(y, results.predict({"x1": x, "z": data.z.mean(), "g": "a"}))
+    assert_close(
+        y, results.predict(pd.DataFrame({"x1": x, "z": data.z.mean(), "g": "a"}))
+    )
 
 
 def test_extrapolation_is_judged_per_level(data):

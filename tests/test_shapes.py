@@ -51,7 +51,9 @@ def test_is_the_nearest_curve_of_that_shape(shape):
 def test_several_hold_everywhere(data, shapes, response, model, method):
     formula = f"{response} ~ s(x1, shape='{shapes[0]}') + s(x2, shape='{shapes[1]}', by=g) + z"
     results, along = fit(formula, data, model, method=method), np.linspace(-1, 2, 1501)
-    terms = results.predict_terms({"x1": along, "x2": along, "z": 0, "g": "b"})
+    terms = results.predict_terms(
+        pd.DataFrame({"x1": along, "x2": along, "z": 0, "g": "b"})
+    )
     assert holds(terms["s(x1)"], shapes[0])
     assert holds(terms["s(x2, by=g)"], shapes[1])
     assert results.converged

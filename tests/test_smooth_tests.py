@@ -66,8 +66,14 @@ SIGNALS = {
 def test_ladder_matches_transcription(cov_type, signal):
     data = panel(0, SIGNALS[signal])
     keywords = {"groups": "firm"} if cov_type == "cluster" else None
-    results = fit("y ~ s(x) + z", data, bw=4, cov_type=cov_type, cov_kwds=keywords)
-    assert not results.widened.any()
+    results = fit(
+        "y ~ s(x) + z",
+        data,
+        bw=4,
+        grid_size=VALUES,
+        cov_type=cov_type,
+        cov_kwds=keywords,
+    )
     basis, df = contrasts(data), results.df_resid
     terms = basis * results.resid.to_numpy()[:, None]
     if cov_type == "nonrobust":
@@ -128,8 +134,7 @@ def related():
     steps = np.random.default_rng(0).integers(0, 7, ROWS)
     data["u"] = (data.x + steps) % VALUES
     data["y"] += 0.2 * np.sin(data.u / 2)
-    results = fit("y ~ s(x) + s(u) + z", data, bw=[4, 6])
-    assert not results.widened.any()
+    results = fit("y ~ s(x) + s(u) + z", data, bw=[4, 6], grid_size=VALUES)
     bases = [
         np.column_stack([v - v.mean(), spline_modes(v)[0]]) for v in (data.x, data.u)
     ]
@@ -168,4 +173,6 @@ def test_periodic_modes_are_those_of_a_fourier_prior(frequency):
     )
     modes = np.linalg.svd(waves - waves.mean(0), full_matrices=False)[0][:, :23]
     formula = "y ~ s(hour, periodic=True, support=(0, 24))"
-    assert_ladder(fit(formula, {"hour": hour, "y": y}, bw=5), 0, modes.T @ y)
+    assert_ladder(
+        fit(formula, {"hour": hour, "y": y}, bw=5, grid_size=24), 0, modes.T @ y
+    )

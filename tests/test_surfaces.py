@@ -23,7 +23,7 @@ def field():
 
 @pytest.fixture(scope="module")
 def surface(field):
-    return fit("y ~ s(x1, x2) + s(x3)", field, grid_size=15)
+    return fit("y ~ s(x1, x2) + s(x3)", field)
 
 
 def test_recovers_a_surface_beside_a_curve(field, surface):
@@ -37,9 +37,7 @@ def test_recovers_a_surface_beside_a_curve(field, surface):
 
 
 def test_units_order_and_spelling_do_not_matter(field, surface):
-    other = fit(
-        "y ~ te(x2, x1) + s(x3)", field.assign(x1=1e4 * field.x1 - 7), grid_size=15
-    )
+    other = fit("y ~ te(x2, x1) + s(x3)", field.assign(x1=1e4 * field.x1 - 7))
     assert other.edf.index[0] == "s(x2, x1)"
     assert_close(other.fittedvalues, surface.fittedvalues, 1e-4)
 
@@ -62,11 +60,11 @@ def test_beside_both_curves_it_is_the_interaction_alone(field):
         "y ~ s(x1) + s(x2) + s(x1, x2)",
         wave(field.x1) + field.x2**2 + field.noise,
     )
-    none = fit(formula, field.assign(y=additive), grid_size=15)
+    none = fit(formula, field.assign(y=additive))
     assert none.smooth_tests().pvalue["s(x1, x2)"] > 0.05
     assert none.component("s(x1, x2)").estimate.abs().max() < 0.15
     product = 3 * (field.x1 - field.x1.mean()) * (field.x2 - field.x2.mean())
-    some = fit(formula, field.assign(y=additive + product), grid_size=15)
+    some = fit(formula, field.assign(y=additive + product))
     assert some.smooth_tests().pvalue["s(x1, x2)"] < 1e-10
     assert np.std(some.component("s(x1, x2)", field).estimate - product) < 0.04
 

@@ -19,7 +19,6 @@ from ssbf_stats._engine.algebra import symmetric_inverse
 from ssbf_stats._engine.reference import Reference
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component
-from ssbf_stats._terms.curve_priors import E
 from ssbf_stats._terms.penalised_smoother import Penalty
 from ssbf_stats._typing import FloatArray
 
@@ -27,8 +26,7 @@ from ssbf_stats._typing import FloatArray
 # precision, in steps that the likelihood's peak is wider than.
 _SIZES = np.exp(np.arange(-4, 30, 0.7))
 # The prior weight of the null space alone, in units of Jeffreys' measure.
-_NULL_WEIGHT = E("NULLW", 2.0)
-_DECAY = E("DECAY", 0.0)
+_NULL_WEIGHT = 0.7
 # Information below this share of a basis function's own is rounding error.
 _LEAST_INFORMATION = 1e-7
 # Fits of less posterior weight are left out of the variance between fits.
@@ -117,7 +115,8 @@ def _size_prior(kept: FloatArray, room: float) -> FloatArray:
     edf = kept.sum(2)
     information = (kept * kept).sum(2) - edf**2 / max(room, 1.0)
     prior = np.sqrt(np.maximum(information, 0.0)) * np.log(_SIZES[1] / _SIZES[0])
-    prior *= (1 + edf) ** -_DECAY
+    # Jeffreys' measure grows with the edf, and real curves are mostly simple.
+    prior /= np.sqrt(1 + edf)
     prior[edf > room - 1] = 0.0
     prior[:, 0] += _NULL_WEIGHT
     return np.maximum(prior, 1e-300)

@@ -178,18 +178,32 @@ class Search:
             self._curves[position].columns,
         )
         candidates = _candidates(self._curves[position])
-        blend = self._blended(position, candidates)
-        fits = np.column_stack([blend.fits, self._coef[at]])
-        gain = 2 * self._partial(position) @ fits - (fits * (sums.own(at) @ fits)).sum(
-            0
+        scan, partial, floors = (
+            self._scan(position, candidates),
+            self._partial(position),
+            self._curves[position].floors,
         )
-        rss = np.maximum(sums.rss(self._coef) + gain[-1] - gain[:-1], sums.resolution)
         parametric = reference.total_edf - reference.edf.sum()
-        edf = parametric + self._edf.sum() - self._edf[position] + blend.edf
-        if rule == "pls":
-            others = sum(1 / h for k, h in chosen.items() if k != position)
-            edf = self._estimator.kernel.height * (others + 1 / candidates)
-        return _minimiser(candidates, self._criterion(rule, rss, edf))
+
+        def best(share: FloatArray | None) -> float:
+            blend = self._marginal(position, scan, share)
+            fits = np.column_stack([blend.fits, self._coef[at]])
+            gain = 2 * partial @ fits - (fits * (sums.own(at) @ fits)).sum(0)
+            rss = np.maximum(
+                sums.rss(self._coef) + gain[-1] - gain[:-1], sums.resolution
+            )
+            edf = parametric + self._edf.sum() - self._edf[position] + blend.edf
+            if rule == "pls":
+                others = sum(1 / h for k, h in chosen.items() if k != position)
+                edf = self._estimator.kernel.height * (others + 1 / candidates)
+            return _minimiser(candidates, self._criterion(rule, rss, edf))
+
+        alone = best(None)
+        return (
+            best(floors.handover(candidates))
+            if floors.handover(np.array([alone])).any()
+            else alone
+        )
 
     def _criterion(self, rule: str, rss: FloatArray, edf: FloatArray) -> FloatArray:
         """The logarithm of AICc, of GCV, or of the penalised least squares criterion."""

@@ -11,6 +11,8 @@ from ssbf_stats.exceptions import SmoothingWarning, _warn
 
 # Variance inflation, beyond that of the linear model, from which a warning is due.
 _HIGH_FOR_COLUMN, _HIGH_FOR_COMPONENT = 50.0, 1000.0
+# The same for a column that a flexible enough curve would hold exactly.
+_NOTICEABLE = 1.15
 # From here on, half of the digits are lost.
 _HOPELESS = 1e8
 # An R² of ranks above this makes one covariate a monotone function of the others.
@@ -44,8 +46,9 @@ def check_conditioning(fit: Fit) -> None:
         if not -1 < own < _HIGH_FOR_COMPONENT or _repeats_ranks(component):
             suspects[component.label] = own
         for column in _determined_columns(fit, component) if len(others) else []:
-            suspects.setdefault(terms[column], 1.0)
-            suspects.setdefault(component.label, 1.0)
+            if inflation[column] > _NOTICEABLE:
+                suspects.setdefault(terms[column], 1.0)
+                suspects.setdefault(component.label, 1.0)
     if not suspects:
         return
     names = ", ".join(list(suspects)[:8])

@@ -65,7 +65,7 @@ class PredictionResults:
 
     Examples
     --------
-    >>> predicted = results.get_prediction({"x": [0.25, 0.75], "z": 0.5, "g": "a"})
+    >>> predicted = results.get_prediction(data.head(2))
     >>> predicted.summary_frame().shape
     (2, 6)
     """

@@ -20,7 +20,6 @@ from ssbf_stats._terms.smooth import Binned, Resolution, Smooth
 from ssbf_stats._terms.sparsity import CellMoments, Floors, data_floors
 from ssbf_stats._typing import FloatArray, Record, UserInput
 
-_EXTRA = curve_priors.E("EXTRA", (2, 12))
 _DEFAULT_POINTS = 101
 # A fit costs the cube of the nodes of all curves together.
 _NODE_BUDGET = 1600
@@ -71,7 +70,7 @@ class Curve(Component):
         return max(20, self.size // 5)
 
     def basis_size(self, edf: float) -> int:
-        return int(_EXTRA[0] * edf) + _EXTRA[1]
+        return int(1.5 * edf) + 10
 
     @property
     def polynomials(self) -> FloatArray:

@@ -13,63 +13,54 @@ from ssbf_stats._terms.component import Priors
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._typing import FloatArray
 
-_ORDERS = (2, 3, 4)
-# Of Gaussian kernels, as shares of the support.
-_LENGTHS = (0.07, 0.15, 0.3)
 E = lambda k, d: eval(os.environ.get(k, repr(d)))
-_CENTRES = E("CENTRES", 9)
-_WIDTHS = E("WIDTHS", (0.08,))
-_LOCAL_ORDERS = E("LORD", (2,))
-_LOCAL_WEIGHT = E("LW", 2.0)
-_POWER = E("POWER", 2.0)
-_BASE = E("BASE", 0.0)
-_ROUGH = E("ROUGH", 0.0)
+# White noise integrated so many times: 2 is the cubic spline. The variances are those of
+# the parabola and the cubic that the same noise builds up over half a support.
+_ORDERS = {2: (0.0, 0.0), 3: (0.5, 0.0), 4: (0.375, 0.5)}
+# Of Gaussian kernels, as shares of the support.
+_LENGTHS = (0.07, 0.15, 0.3, 0.6)
+# Cubic splines that bend mostly near one place, for kinks, steps and logarithms: where,
+# and within what distance, as shares of the nodes. Together they weigh as two shapes.
+_CENTRES, _WIDTH, _LOCAL_WEIGHT = np.linspace(0, 1, 7), 0.1, 2.0
 
 
 def priors(grid: Grid, share: FloatArray, projection: FloatArray) -> Priors:
     """For a curve whose rows have the weights `share` at the nodes."""
     if grid.periodic:
         return _circular(grid, projection)
-    nodes, middle = grid.nodes, float(share @ grid.nodes)
-    factors = {m: projection @ _integrated(grid, middle, m) for m in _ORDERS}
-    # Equal second differences at every node: stiffer where the data thin out.
-    even = factors[2] * np.append(grid.spacing**-1.5, [0, 0])
-    stationary = [
-        projection @ np.expm1(-0.5 * (grid.offsets / length) ** 2) @ projection.T
-        for length in _LENGTHS
-    ]
-    whole = [f @ f.T for f in (*factors.values(), even)] + stationary
-    ranks = np.linspace(0, 1, grid.size)
-    local = [
-        factors[m] * np.sqrt(np.append(w, [w[np.abs(nodes - middle).argmin()]] * 2))
-        for m in _LOCAL_ORDERS
-        for width in _WIDTHS
-        for centre in np.linspace(0, 1, _CENTRES)
-        for at in [np.interp(centre, ranks, nodes)]
-        for scale in [width * np.interp(centre, ranks, grid.spacing) * (grid.size - 1)]
-        for w in [(1 + ((nodes - at) / scale) ** 2) ** -_POWER + _BASE]
-    ]
-    weights = [1.0] * len(whole) + [_LOCAL_WEIGHT / max(len(local), 1)] * len(local)
-    if _ROUGH:
-        local.append(projection @ _integrated(grid, middle, 1))
-        weights.append(_ROUGH)
-    return Priors(np.array(whole + [f @ f.T for f in local]), np.array(weights))
-
-
-def _integrated(grid: Grid, middle: float, order: int) -> FloatArray:
-    """A factor (M, M + 2) of white noise integrated `order` times, outwards from `middle`."""
-    nodes = grid.nodes
-    side = np.where(nodes > middle, 1.0, -1.0)
-    hinges = np.maximum(side * (nodes[:, None] - nodes), 0.0)
-    noise = (hinges ** (order - 1) if order > 1 else hinges > 0) * np.sqrt(
-        grid.quadrature
+    nodes, ranks = grid.nodes, np.linspace(0, 1, grid.size)
+    centred = nodes - share @ nodes
+    # Noise is integrated outwards from the mean, so that reflecting x changes nothing.
+    hinges = np.maximum(np.where(centred > 0, 1.0, -1.0) * grid.offsets.T, 0.0)
+    powers, root = (
+        projection @ centred[:, None] ** np.array([2, 3]),
+        np.sqrt(grid.quadrature),
     )
-    centred = nodes - middle
-    # What the same noise would have built up over half a support before `middle`.
-    square, cube = {1: (0, 0), 2: (0, 0), 3: (0.5**0.5, 0), 4: (0.375**0.5, 0.5**0.5)}[
-        order
+    factors = [
+        np.hstack(
+            [projection @ hinges ** (order - 1) * root, powers * np.sqrt(variances)]
+        )
+        for order, variances in _ORDERS.items()
     ]
-    return np.column_stack([noise, square * centred**2, cube * centred**3])
+    spline = factors[0][:, :-2]
+    widths = _WIDTH * (grid.size - 1) * np.interp(_CENTRES, ranks, grid.spacing)
+    distances = (nodes - np.interp(_CENTRES, ranks, nodes)[:, None]) / widths[:, None]
+    # The first has equal second differences at every node: stiffer where data thin out.
+    reweighted = (
+        spline * np.vstack([grid.spacing**-1.5, 1 / (1 + distances**2)])[:, None]
+    )
+    squares = grid.offsets**2
+    covariances = [
+        *(factor @ factor.T for factor in factors),
+        *(
+            projection @ np.expm1(-0.5 / length**2 * squares) @ projection.T
+            for length in _LENGTHS
+        ),
+        *(reweighted @ reweighted.transpose(0, 2, 1)),
+    ]
+    weights = np.ones(len(covariances))
+    weights[-len(_CENTRES) :] = _LOCAL_WEIGHT / len(_CENTRES)
+    return Priors(np.array(covariances), weights)
 
 
 def _circular(grid: Grid, projection: FloatArray) -> Priors:
@@ -80,7 +71,7 @@ def _circular(grid: Grid, projection: FloatArray) -> Priors:
     spectra = [frequency ** (-2.0 * order) for order in _ORDERS]
     spectra += [
         np.exp(-0.5 * (2 * np.pi * length) ** 2 * (frequency**2 - 1))
-        for length in _LENGTHS
+        for length in _LENGTHS[:-1]
     ]
     covariances = (waves * np.array(spectra)[:, None]) @ waves.T
     return Priors(covariances, np.ones(len(spectra)))

@@ -69,7 +69,7 @@ class KernelSmoother:
     def unresolved_share(self) -> float:
         """The share of the rows for which the grid is too coarse."""
         counts, floors = self.curve.counts, self.curve.floors
-        kernel = floors.cells > np.maximum(floors.data, self.bandwidth)
+        kernel = floors.cells > np.maximum(floors.occupied, self.bandwidth)
         penalised = self.penalised.unresolved_share if self.penalised else 0.0
         return float(
             counts @ (kernel + self.share * (penalised - kernel)) / counts.sum()

@@ -15,6 +15,8 @@ from ssbf_stats._typing import FloatArray, IndexArray
 # line is far less precise than a spline.
 _MARGIN = 1.6
 _ENOUGH = 7
+# The values of an exact grid are evenly spread, so fewer of them fix a line as well.
+_ENOUGH_EVEN = 4
 # A kernel sampled at fewer nodes is no longer a kernel.
 _MIN_CELLS = 2.0
 # The information in ten rows of a binary response with probability near 0.2.
@@ -85,13 +87,20 @@ class CellMoments(NamedTuple):
 class Floors:
     """The narrowest half-widths (M,) that the data allow.
 
-    A local line needs `data`, which is below what makes it precise if the user gave
-    the bandwidth, and the pilot's parabola needs `pilot`.
+    Attributes
+    ----------
+    data, least : (M,)
+        For a precise local line, and for one that is determined at all.
+    nodes : (M,)
+        To reach enough nodes with rows, at which the kernel's weights are taken.
+    pilot : (M,)
+        For the pilot's parabola.
     """
 
     grid: Grid
     data: FloatArray
     least: FloatArray
+    nodes: FloatArray
     pilot: FloatArray
 
     @cached_property
@@ -100,9 +109,14 @@ class Floors:
         return self.grid.spacing * (0.0 if self.grid.exact else _MIN_CELLS)
 
     @cached_property
+    def occupied(self) -> FloatArray:
+        """The floor that the rows' places set."""
+        return np.maximum(self.data, self.nodes)
+
+    @cached_property
     def line(self) -> FloatArray:
         """The floor for a local linear fit."""
-        return np.maximum(self.data, self.cells)
+        return np.maximum(self.occupied, self.cells)
 
     @property
     def parabola(self) -> FloatArray:
@@ -112,7 +126,7 @@ class Floors:
     @property
     def quadrature(self) -> FloatArray:
         """The floor for integrating a kernel, which needs cells even on an exact grid."""
-        return np.maximum(self.data, _MIN_CELLS * self.grid.spacing)
+        return np.maximum(self.occupied, _MIN_CELLS * self.grid.spacing)
 
     def for_given_bandwidth(self) -> "Floors":
         """Keep the kernel wherever a local line is determined at all."""
@@ -162,13 +176,14 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
     # Kernel weights are taken at the nodes, so those must be in reach as well.
     to_nodes = _Neighbours(grid.offsets).reach(1.0 * (moments.counts(grid) > EMPTY), 3)
     three = np.maximum(_MARGIN * points.reach(certain, 3), 1.05 * to_nodes)
-    to_values, to_rows = (
-        np.maximum(three, _MARGIN * points.reach(np.repeat(amounts / 2, 2), _ENOUGH))
-        for amounts in (values, moments.number)
-    )
-    # Where the nodes are the values, two of them determine a line exactly.
-    least = 1.01 * points.reach(certain, 2) if grid.exact else three
-    return Floors(grid, to_values, least, to_rows)
+    values, rows = np.repeat(values / 2, 2), np.repeat(moments.number / 2, 2)
+    precise = _MARGIN * points.reach(values, _ENOUGH_EVEN if grid.exact else _ENOUGH)
+    pilot = np.maximum(three, _MARGIN * points.reach(rows, _ENOUGH))
+    if grid.exact:
+        # Where the nodes are the values, two of them determine a line exactly.
+        two = 1.01 * points.reach(certain, 2)
+        return Floors(grid, precise, two, two, pilot)
+    return Floors(grid, precise, _MARGIN * points.reach(values, 3), three, pilot)
 
 
 class _Neighbours:

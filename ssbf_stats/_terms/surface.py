@@ -77,10 +77,10 @@ class Surface(Component):
                 mean = np.tensordot(self._margin(1 - axis), table, (0, 1 - axis))
                 values = (table - np.expand_dims(mean, 1 - axis)).reshape(values.shape)
             elif self.held[axis] == LINE:
+                # Under the product of the margins, the other covariate's line has no part in it.
                 line = self._line(axis)
-                values = values - np.outer(line, (self.share * line) @ values) / (
-                    self.share @ line**2
-                )
+                weighted = np.kron(self._margin(0), self._margin(1)) * line
+                values = values - np.outer(line, weighted @ values) / (weighted @ line)
         return values
 
     @cached_property
