@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ssbf_stats import _loops
 from ssbf_stats._terms.protocol import CellColumns
 from ssbf_stats._typing import FloatArray, IndexArray
 
@@ -59,35 +60,15 @@ class DesignMatrix:
 
     def dot(self, coef: FloatArray) -> FloatArray:
         """Z @ coef, (n,)."""
-        total = coef[: len(self.dense)] @ self.dense
-        for column, values in self._entries():
-            total += coef.take(column) * values
-        return total
+        return _loops.active.dot(self, coef)
 
     def transpose_dot(self, vector: FloatArray) -> FloatArray:
         """Z' @ vector, (width,)."""
-        total = np.zeros(self.width)
-        total[: len(self.dense)] = self.dense @ vector
-        for part in self.parts:
-            for first, values in part.entries:
-                total[first : first + part.cells] += np.bincount(
-                    part.cell, values * vector, part.cells
-                )
-        return total
+        return _loops.active.transpose_dot(self, vector)
 
     def quadratic(self, matrix: FloatArray) -> FloatArray:
         """The diagonal of Z @ matrix @ Z' for a symmetric matrix, (n,)."""
-        count = len(self.dense)
-        total = ((matrix[:count, :count] @ self.dense) * self.dense).sum(0)
-        entries = list(self._entries())
-        flat = matrix.ravel()
-        for position, (column, values) in enumerate(entries):
-            inner = (matrix[:count].take(column, axis=1) * self.dense).sum(0)
-            row_start = column * self.width
-            for other, other_values in entries[:position]:
-                inner += flat.take(row_start + other) * other_values
-            total += values * (2 * inner + flat.take(row_start + column) * values)
-        return np.asarray(total)
+        return _loops.active.quadratic(self, matrix)
 
     def to_sparse(self) -> sparse.csr_matrix:
         """Z itself. Entries in the same place are not merged."""

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ssbf_stats import _loops
 from ssbf_stats._engine.additive import Additive, add
 from ssbf_stats._engine.dependence import Dependence, Gathered, Products, Series, gather
 from ssbf_stats._engine.design_matrix import DesignMatrix
@@ -15,7 +16,7 @@ from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss, counted
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._input.design import Chunk
-from ssbf_stats._input.sources import Source
+from ssbf_stats._input.sources import Source, in_blocks
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.smooth import Binned
 from ssbf_stats._typing import FloatArray
@@ -121,7 +122,11 @@ class Binning:
     def _run(
         self, source: Source, coef: FloatArray | None, effects: FloatArray
     ) -> Pass:
-        layout, totals = self.layout, source.reduce(partial(self._sum, coef, effects))
+        layout, task = self.layout, partial(self._sum, coef, effects)
+        if not any(self.dependences):
+            # Each block has a Gram matrix of its own, which its rows must outweigh.
+            task = partial(in_blocks, task, layout.raw_starts[-1] ** 2)
+        totals = source.reduce(task)
         gram, cross = layout.to_model(totals.gram), layout.to_model(totals.cross)
         sums = Sums(gram, cross, float(totals.square), layout.design.frequency_total)
         if (occupancy := totals.occupancy) is not None:
@@ -185,8 +190,9 @@ class Binning:
                 weights, response = working.weights, predictor + working.residual
             weights = counted(chunk, weights)
             gram.add(matrix, weights)
-            cross += matrix.transpose_dot(weights * response)
-            square += float((weights * response) @ response)
+            weighted_response = weights * response
+            cross += matrix.transpose_dot(weighted_response)
+            square += _loops.active.inner(weighted_response, response)
             if any(self.dependences):
                 gatherer.add(chunk, matrix.with_column(response), weights)
         return _Totals(

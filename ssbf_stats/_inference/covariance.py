@@ -15,6 +15,7 @@ from ssbf_stats._inference.clusters import cluster_parts
 from ssbf_stats._inference.hac import hac_meat
 from ssbf_stats._inference.request import CovarianceRequest
 from ssbf_stats._inference.scores import Scores
+from ssbf_stats._input.sources import in_blocks
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray
 
@@ -62,9 +63,10 @@ def _heteroskedastic(
     """Σ (w e)² z z', over (1 - leverage) for HC2 and its square for HC3."""
     power = _LEVERAGE_POWER.get(request.kind, 0)
     scores = Scores.of(fit, leverage=power > 0)
-    meat = scores.to_model(
-        request.source.reduce(partial(_squared_scores, scores, power))
-    )
+    task = partial(_squared_scores, scores, power)
+    if fit.effects is None:
+        task = partial(in_blocks, task, scores.raw_width**2)
+    meat = scores.to_model(request.source.reduce(task))
     return replace(
         plain,
         meat=meat * (fit.sums.nobs / fit.df_resid if request.kind == "HC1" else 1.0),

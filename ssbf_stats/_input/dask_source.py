@@ -19,6 +19,7 @@ from ssbf_stats._input.sources import T, merge
 from ssbf_stats._input.survey import Survey
 from ssbf_stats._input.table import Table, read_table
 from ssbf_stats._input.variables import read_variable
+from ssbf_stats._loops.threads import single_threaded
 from ssbf_stats._typing import Tabular, UserInput
 
 # Partial results merged per task: few, since a worker holds them all at once.
@@ -187,7 +188,8 @@ class _Sealed:
 
 
 def _call(function: Callable[..., T], *args: object) -> T:
-    return function(*args)
+    with single_threaded():
+        return function(*args)
 
 
 def _merge_all(*parts: T) -> T:

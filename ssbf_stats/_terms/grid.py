@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssbf_stats import _loops
 from ssbf_stats._typing import FloatArray, IndexArray
 
 # Far more slots than cells, so that few points need a binary search.
@@ -96,12 +97,9 @@ class Grid:
 
     def locate(self, unit: FloatArray) -> Location:
         """Find points of [0, 1] among the cells."""
-        ends, first_cell = self._lookup
-        cell = first_cell.take((unit * _LOOKUP_SIZE).astype(np.intp), mode="clip")
-        beyond = np.flatnonzero(unit >= ends.take(cell))
-        cell[beyond] = np.searchsorted(ends, unit[beyond], side="right")
-        fraction = (unit - self.edges.take(cell)) / self.cell_widths.take(cell)
-        return Location(cell, fraction)
+        return Location(
+            *_loops.active.locate(unit, self.edges, self.cell_widths, *self._lookup)
+        )
 
     def differentiation(self) -> FloatArray:
         """From values at the nodes to slopes there in the covariate's units, (M, M)."""

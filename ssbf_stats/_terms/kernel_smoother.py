@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssbf_stats import _loops
 from ssbf_stats._terms.curve import SampledCurve
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.kernels import KERNELS, Kernel, with_linear_moments
@@ -28,8 +29,6 @@ _OVERLAP_FADE = (0.88, 0.94)
 _DETERMINANT_FADE = (0.03, 0.15)
 # Kernel (2.8) is used where it does not multiply the variance by more.
 _MAX_VARIANCE_RATIO = 2.0
-# Kernel weights computed at a time, so that they stay in the processor's cache.
-_BATCH_ELEMENTS = 65_536
 
 
 @dataclass(frozen=True)
@@ -213,15 +212,13 @@ def scan_bandwidths(
     grid = curve.grid
     distances, offsets = grid.offsets, regressor(grid)
     inverse_windows = 1 / np.maximum(curve.floors.line[:, None], bandwidths)
-    plain = np.stack(np.broadcast_arrays(gram.sum(1), offsets @ gram, partial, gram), 1)
-    features = np.concatenate([plain, plain * offsets[:, None]], axis=1)
-    sums = np.empty((grid.size, 8, len(bandwidths)))
-    batch = max(1, _BATCH_ELEMENTS // (grid.size * len(bandwidths)))
-    for first in range(0, grid.size, batch):
-        at = slice(first, first + batch)
-        scaled = distances[at, None, :] * inverse_windows[at, :, None]
-        sums[at] = features[at] @ estimator.kernel(scaled).transpose(0, 2, 1)
-    s00, s01, fit0, own0, s10, s11, fit1, own1 = sums.transpose(1, 0, 2)
+    features = np.empty((grid.size, grid.size, 8))
+    for k, values in enumerate([gram.sum(1), offsets @ gram, partial, gram]):
+        features[..., k], features[..., 4 + k] = values, values * offsets
+    sums = _loops.active.kernel_sums(
+        features, distances, inverse_windows, estimator.kernel
+    )
+    s00, s01, fit0, own0, s10, s11, fit1, own1 = sums.transpose(2, 0, 1)
     if estimator.method == "nadaraya_watson":
         return Scan(fit0 / s00, own0 / s00)
     inverse = invert_moments(s00, s01, s10, s11)

@@ -7,8 +7,8 @@ or the partitioning of the rows, so every way of reading the data gives one grid
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ssbf_stats import _loops
 from ssbf_stats._typing import FloatArray
 
 # Places each of at most 32 quantiles to about a hundredth of the ranks.
@@ -16,17 +16,6 @@ SAMPLE_SIZE = 2048
 # Rows hashed at a time, so that the work stays in the processor's cache.
 _STRIDE = 32_768
 _LARGEST_HASH = 2**32 - 1
-
-
-def _hash(unit: FloatArray) -> NDArray[np.uint32]:
-    """Multiply-and-shift mixing of the bits of each value of [0, 1]."""
-    # Rounding the distance to the nearer end makes the sample invariant to
-    # shifting, scaling and reflecting the covariate.
-    key = np.minimum(unit, 1.0 - unit).astype(np.float32).view(np.uint32)
-    key *= np.uint32(0x9E3779B1)
-    key ^= key >> np.uint32(15)
-    key *= np.uint32(0x85EBCA6B)
-    return key
 
 
 @dataclass(frozen=True)
@@ -46,17 +35,16 @@ class Sketch:
         """The sketch of `x`, whose support is from `lower` to `upper`."""
         sketch, waiting = cls(np.empty(0)), np.empty(0)
         for start in range(0, len(x), _STRIDE):
-            unit = (x[start : start + _STRIDE] - lower) / (upper - lower)
-            if periodic:
-                unit %= 1.0
-            waiting = np.append(waiting, unit[_hash(unit) <= sketch.cutoff])
+            part = x[start : start + _STRIDE]
+            found = _loops.active.sample(part, lower, upper, periodic, sketch.cutoff)
+            waiting = np.append(waiting, found)
             if len(waiting) > SAMPLE_SIZE:
                 sketch, waiting = sketch + cls(waiting), waiting[:0]
         return sketch + cls(waiting) if len(waiting) else sketch
 
     def __add__(self, other: "Sketch") -> "Sketch":
         values = np.unique(np.concatenate([self.values, other.values]))
-        keys = _hash(values)
+        keys = _loops.plain.hashes(values)
         cutoff = min(self.cutoff, other.cutoff)
         if len(values) > SAMPLE_SIZE:
             cutoff = min(cutoff, int(np.partition(keys, SAMPLE_SIZE)[SAMPLE_SIZE]))

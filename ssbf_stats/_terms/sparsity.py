@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssbf_stats import _loops
 from ssbf_stats._terms.component import EMPTY
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._typing import FloatArray, IndexArray
@@ -42,19 +43,12 @@ class CellMoments(NamedTuple):
         frequency: FloatArray | None,
     ) -> "CellMoments":
         """Sum over rows; None stands for ones. `weights` include the `frequency`."""
-
-        def total(values: FloatArray | None) -> FloatArray:
-            return np.bincount(cell, values, cells).astype(float)
-
-        counted = fraction if frequency is None else frequency * fraction
-        number, first, second = (
-            total(frequency),
-            total(counted),
-            total(counted * fraction),
+        moments = _loops.active.cell_moments
+        counted = moments(cell, fraction, cells, frequency)
+        weighted = (
+            counted if weights is None else moments(cell, fraction, cells, weights)
         )
-        if weights is None:
-            return cls(number, first, second, number, first)
-        return cls(number, first, second, total(weights), total(weights * fraction))
+        return cls(*counted, *weighted[:2])
 
     def counts(self, grid: Grid) -> FloatArray:
         """The binned number of rows at each node."""
@@ -123,7 +117,7 @@ class Floors:
         # Information at a single node leaves the local slope free to run away.
         capped = np.minimum(information, _MIN_INFORMATION / 3)
         needed = min(_MIN_INFORMATION, capped.sum() / 2)
-        reach = 1.2 * _Neighbours(self.grid.offsets).reach(capped, needed)
+        reach = 1.2 * _reach(self.grid, self.grid.nodes, [capped], [needed])[0]
         return replace(
             self, data=np.maximum(self.data, reach), pilot=np.maximum(self.pilot, reach)
         )
@@ -150,38 +144,34 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
     """
     # Each cell stands for two points with its rows' mean and variance, which
     # coincide when it holds a single distinct value.
-    sides = moments.mean + [[-1], [1]] * moments.spread
-    points = _Neighbours(
-        grid.offsets_to((grid.edges[:-1] + grid.cell_widths * sides).T.ravel())
-    )
-    occupied, varied = moments.number > 0, moments.spread > 0
+    spread = moments.spread
+    sides = moments.mean + [[-1], [1]] * spread
+    points = (grid.edges[:-1] + grid.cell_widths * sides).T.ravel()
+    occupied, varied = moments.number > 0, spread > 0
     certain = np.column_stack([occupied, varied]).ravel() * 1.0
     values = np.where(
         varied, np.minimum(moments.number, grid.values_per_cell), occupied
     )
-    # Kernel weights are taken at the nodes, so those must be in reach as well.
-    to_nodes = _Neighbours(grid.offsets).reach(1.0 * (moments.counts(grid) > EMPTY), 3)
-    three = np.maximum(_MARGIN * points.reach(certain, 3), 1.05 * to_nodes)
-    to_values, to_rows = (
-        np.maximum(three, _MARGIN * points.reach(np.repeat(amounts / 2, 2), _ENOUGH))
-        for amounts in (values, moments.number)
+    halves = [np.repeat(amounts / 2, 2) for amounts in (values, moments.number)]
+    to_two, to_three, to_values, to_rows = _reach(
+        grid, points, [certain, certain, *halves], [2, 3, _ENOUGH, _ENOUGH]
     )
-    # Where the nodes are the values, two of them determine a line exactly.
-    least = 1.01 * points.reach(certain, 2) if grid.exact else three
-    return Floors(grid, to_values, least, to_rows)
+    # Kernel weights are taken at the nodes, so those must be in reach as well.
+    (to_nodes,) = _reach(grid, grid.nodes, [1.0 * (moments.counts(grid) > EMPTY)], [3])
+    three = np.maximum(_MARGIN * to_three, 1.05 * to_nodes)
+    return Floors(
+        grid,
+        np.maximum(three, _MARGIN * to_values),
+        # Where the nodes are the values, two of them determine a line exactly.
+        1.01 * to_two if grid.exact else three,
+        np.maximum(three, _MARGIN * to_rows),
+    )
 
 
-class _Neighbours:
-    """Points in the order of their distance from each node; `offsets` is (M, points)."""
-
-    def __init__(self, offsets: FloatArray) -> None:
-        self._distance = np.abs(offsets)
-        # Distances fall and then rise, which a merging sort is quick to exploit.
-        self._order = np.argsort(self._distance, axis=1, kind="stable")
-
-    def reach(self, amounts: FloatArray, needed: float) -> FloatArray:
-        """How far each node must go to collect that much of the points' `amounts`."""
-        collected = amounts[self._order].cumsum(1)
-        enough = collected >= min(needed, amounts.sum()) * (1 - 1e-9)
-        nodes = np.arange(len(enough))
-        return np.asarray(self._distance[nodes, self._order[nodes, enough.argmax(1)]])
+def _reach(
+    grid: Grid, points: FloatArray, amounts: list[FloatArray], needed: list[float]
+) -> FloatArray:
+    """How far each node must go to collect what is `needed` of each of the `amounts`."""
+    stacked = np.array(amounts)
+    enough = np.minimum(needed, stacked.sum(1)) * (1 - 1e-9)
+    return _loops.active.reach(grid.nodes, points, grid.periodic, stacked, enough)

@@ -1,0 +1,646 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False, auto_pickle=False
+"""The loops of `plain`, compiled. They release the GIL, and check indices before use."""
+
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.math cimport fabs, floor, rint
+from libc.stdint cimport int32_t, uint32_t
+from libc.string cimport memcpy
+
+import numpy as np
+
+ctypedef Py_ssize_t intp
+
+cdef enum:
+    # With more dense columns, BLAS is faster at their products.
+    FEW_DENSE = 4
+    # Slots for values that a sample has had, so that ties are not sorted again and again.
+    SEEN_BITS = 12
+
+
+cdef const double[::1] _floats(values, intp size):
+    cdef const double[::1] view = np.ascontiguousarray(values, np.float64)
+    if size >= 0 and view.shape[0] != size:
+        raise ValueError(f"Expected {size} values, got {view.shape[0]}.")
+    return view
+
+
+cdef const intp[::1] _indices(values, intp size, intp limit):
+    """`size` integers from zero up to `limit`, or an error."""
+    cdef const intp[::1] view = np.ascontiguousarray(values, np.intp)
+    cdef intp i, signs = 0
+    if size >= 0 and view.shape[0] != size:
+        raise ValueError(f"Expected {size} indices, got {view.shape[0]}.")
+    with nogil:
+        for i in range(view.shape[0]):
+            signs |= view[i] | <intp>(<size_t>limit - 1 - <size_t>view[i])
+    if signs < 0:
+        raise IndexError(f"An index lies outside 0 to {limit - 1}.")
+    return view
+
+
+def locate(unit, edges, widths, ends, first_cell):
+    cdef const double[::1] u = _floats(unit, -1), end = _floats(ends, -1)
+    cdef intp cells = end.shape[0], size = u.shape[0]
+    cdef const double[::1] edge = _floats(edges, cells + 1), width = _floats(widths, cells)
+    cdef const intp[::1] first = _indices(first_cell, -1, cells)
+    cdef intp i, c, high, middle
+    cdef double x, slot, slots = first.shape[0] - 1
+    if slots < 0:
+        raise ValueError("The look-up table is empty.")
+    found, across = np.empty(size, np.intp), np.empty(size)
+    cdef intp[::1] cell = found
+    cdef double[::1] fraction = across
+    with nogil:
+        for i in range(size):
+            x = u[i]
+            slot = x * slots
+            # NaN fails this comparison, and so goes to the first cell.
+            slot = slot if slot > 0 else 0
+            c = first[<intp>(slot if slot < slots else slots)]
+            if x >= end[c] and c < cells - 1:
+                c += 1
+                high = cells - 1 if x >= end[c] else c
+                while c < high:
+                    middle = (c + high) >> 1
+                    if x >= end[middle]:
+                        c = middle + 1
+                    else:
+                        high = middle
+            cell[i] = c
+            fraction[i] = (x - edge[c]) / width[c]
+    return found, across
+
+
+def cell_moments(cell, fraction, intp cells, weights):
+    cdef const double[::1] f = _floats(fraction, -1)
+    cdef const intp[::1] c = _indices(cell, f.shape[0], cells)
+    cdef bint weighted = weights is not None
+    cdef const double[::1] w = _floats(weights, f.shape[0]) if weighted else f
+    found = np.zeros((cells, 3))
+    cdef double[:, ::1] sums = found
+    cdef double* own
+    cdef double weight, x
+    cdef intp i
+    with nogil:
+        for i in range(f.shape[0]):
+            own, x, weight = &sums[c[i], 0], f[i], w[i] if weighted else 1.0
+            own[0] += weight
+            own[1] += weight * x
+            own[2] += weight * x * x
+    return found.T
+
+
+def sample(x, double lower, double upper, bint periodic, uint32_t cutoff):
+    cdef const double[::1] values = _floats(x, -1)
+    cdef intp i, start, count = 0, size = values.shape[0]
+    found = np.empty(size)
+    cdef double[::1] kept = found, seen = np.full(1 << SEEN_BITS, np.nan)
+    cdef double unit, span = upper - lower
+    cdef double units[256]
+    cdef float nearer[256]
+    cdef uint32_t key
+    with nogil:
+        for start in range(0, size, 256):
+            # Apart from the branches below, these loops can use vector instructions.
+            for i in range(min(256, size - start)):
+                units[i] = (values[start + i] - lower) / span
+            if periodic:
+                for i in range(min(256, size - start)):
+                    units[i] -= floor(units[i])
+            for i in range(min(256, size - start)):
+                nearer[i] = <float>min(units[i], 1.0 - units[i])
+            for i in range(min(256, size - start)):
+                memcpy(&key, &nearer[i], 4)
+                key *= 0x9E3779B1U
+                key = (key ^ (key >> 15)) * 0x85EBCA6BU
+                if key <= cutoff:
+                    unit = units[i]
+                    key = (key >> (32 - SEEN_BITS)) ^ (unit > 0.5)
+                    kept[count] = unit
+                    count += seen[key] != unit
+                    seen[key] = unit
+    return found[:count]
+
+
+cdef struct Strip:
+    # Row i has left[i] in column first + cell[i], and any right[i] in the next one.
+    const intp* cell
+    const double* left
+    const double* right
+    intp first
+
+
+cdef class _Rows:
+    """A design matrix as pointers, whose columns are known to lie within its width."""
+
+    cdef Strip* strips
+    cdef const double[:, ::1] dense
+    cdef intp count, size, width, leading
+    cdef list views
+
+    def __cinit__(self, matrix):
+        cdef const intp[::1] cell
+        cdef const double[::1] values
+        cdef Strip* last
+        self.dense = np.ascontiguousarray(matrix.dense, np.float64)
+        self.leading, self.size = self.dense.shape[0], self.dense.shape[1]
+        self.width, self.views = matrix.width, []
+        if self.leading > self.width:
+            raise IndexError("The dense columns exceed the width.")
+        cdef intp most = sum([len(part.entries) for part in matrix.parts])
+        self.strips = <Strip*>PyMem_Malloc((most + 1) * sizeof(Strip))
+        if not self.strips:
+            raise MemoryError()
+        for part in matrix.parts:
+            cell, last = _indices(part.cell, self.size, part.cells), NULL
+            self.views.append(cell)
+            for first, entry in part.entries:
+                if first < 0 or first + part.cells > self.width:
+                    raise IndexError("A part's columns exceed the width.")
+                values = _floats(entry, self.size)
+                self.views.append(values)
+                if last != NULL and last.first + 1 == first:
+                    last.right, last = &values[0], NULL
+                else:
+                    last = &self.strips[self.count]
+                    last[0] = Strip(&cell[0], &values[0], NULL, first)
+                    self.count += 1
+
+    def __dealloc__(self):
+        PyMem_Free(self.strips)
+
+
+cdef double _inner(
+    const double* a, const double* b, const double* w, intp size
+) noexcept nogil:
+    """The sum of a b w, or of a b if w is NULL; in four parts, so as not to wait."""
+    cdef double sums[4]
+    cdef intp i, k
+    sums[:] = [0, 0, 0, 0]
+    for i in range(0, size - 3, 4):
+        for k in range(4):
+            sums[k] += a[i + k] * b[i + k] * (w[i + k] if w else 1.0)
+    for i in range(size - size % 4, size):
+        sums[0] += a[i] * b[i] * (w[i] if w else 1.0)
+    return (sums[0] + sums[1]) + (sums[2] + sums[3])
+
+
+def inner(first, second):
+    cdef const double[::1] a = _floats(first, -1), b = _floats(second, a.shape[0])
+    cdef double total
+    with nogil:
+        total = _inner(&a[0], &b[0], NULL, a.shape[0])
+    return total
+
+
+def dot(matrix, coef):
+    cdef _Rows rows = _Rows(matrix)
+    cdef const double[::1] beta = _floats(coef, rows.width)
+    found = np.zeros(rows.size)
+    cdef double[::1] total = found
+    cdef const double* own
+    cdef double factor
+    cdef Strip s
+    cdef intp i, k
+    with nogil:
+        for k in range(rows.leading):
+            own, factor = &rows.dense[k, 0], beta[k]
+            for i in range(total.shape[0]):
+                total[i] += factor * own[i]
+        for k in range(rows.count):
+            s = rows.strips[k]
+            own = &beta[s.first]
+            if s.right:
+                for i in range(total.shape[0]):
+                    total[i] += own[s.cell[i]] * s.left[i] + own[s.cell[i] + 1] * s.right[i]
+            else:
+                for i in range(total.shape[0]):
+                    total[i] += own[s.cell[i]] * s.left[i]
+    return found
+
+
+cdef void _add_strip(
+    double* out, Strip s, const double* x, const double* w, intp size
+) noexcept nogil:
+    """Add the strip's transpose times x w, or times x if w is NULL, to a row `out`."""
+    cdef intp i
+    cdef double value
+    out += s.first
+    for i in range(size):
+        value = x[i] * w[i] if w else x[i]
+        out[s.cell[i]] += value * s.left[i]
+        if s.right:
+            out[s.cell[i] + 1] += value * s.right[i]
+
+
+def transpose_dot(matrix, vector):
+    cdef _Rows rows = _Rows(matrix)
+    cdef const double[::1] x = _floats(vector, rows.size)
+    found = np.zeros(rows.width)
+    cdef double[::1] total = found
+    cdef intp k
+    with nogil:
+        for k in range(rows.leading):
+            total[k] = _inner(&rows.dense[k, 0], &x[0], NULL, rows.size)
+        for k in range(rows.count):
+            _add_strip(&total[0], rows.strips[k], &x[0], NULL, rows.size)
+    return found
+
+
+cdef void _add_pair(
+    double* out, intp width, Strip a, Strip b, const double* w, intp size
+) noexcept nogil:
+    """Add A'WB to a matrix with rows of this `width`."""
+    cdef intp i
+    cdef double a0, a1, b0, b1
+    cdef double* at
+    out += a.first * width + b.first
+    if a.right and b.right:
+        for i in range(size):
+            at = out + a.cell[i] * width + b.cell[i]
+            a0, a1, b0, b1 = a.left[i], a.right[i], w[i] * b.left[i], w[i] * b.right[i]
+            at[0], at[1] = at[0] + a0 * b0, at[1] + a0 * b1
+            at += width
+            at[0], at[1] = at[0] + a1 * b0, at[1] + a1 * b1
+        return
+    for i in range(size):
+        at = out + a.cell[i] * width + b.cell[i]
+        a0, b0 = w[i] * a.left[i], b.left[i]
+        at[0] += a0 * b0
+        if b.right:
+            at[1] += a0 * b.right[i]
+        if a.right:
+            at[width] += w[i] * a.right[i] * b0
+
+
+cdef void _add_own(
+    double* out, intp width, Strip s, const double* w, intp size
+) noexcept nogil:
+    """Add the upper triangle of S'WS, with its diagonal halved."""
+    cdef intp i
+    cdef double left, right, weight
+    cdef double* at
+    out += s.first * (width + 1)
+    for i in range(size):
+        at, left, weight = out + s.cell[i] * (width + 1), s.left[i], w[i]
+        at[0] += 0.5 * weight * left * left
+        if s.right:
+            right = s.right[i]
+            at[1] += weight * left * right
+            at[width + 1] += 0.5 * weight * right * right
+
+
+cdef void _symmetrise(double* half, intp size, intp width) noexcept nogil:
+    """Add its transpose to a matrix, in tiles that stay in the cache."""
+    cdef intp top, left, i, j
+    cdef double value
+    for top in range(0, size, 32):
+        for left in range(top, size, 32):
+            for i in range(top, min(top + 32, size)):
+                for j in range(max(left, i), min(left + 32, size)):
+                    value = half[i * width + j] + half[j * width + i]
+                    half[i * width + j] = half[j * width + i] = value
+
+
+cdef class GramSum:
+    # The sum is this matrix plus its transpose.
+    cdef double[:, ::1] half
+
+    def __cinit__(self, intp width):
+        self.half = np.zeros((width, width))
+
+    def add(self, matrix, weights):
+        cdef _Rows rows = _Rows(matrix)
+        cdef const double[::1] view = _floats(weights, rows.size)
+        cdef const double* w = &view[0]
+        cdef intp j, k, width = rows.width, size = rows.size
+        if self.half is None or width != self.half.shape[0]:
+            raise ValueError("The sum is closed, or has another width.")
+        cdef double[:, ::1] half = self.half
+        cdef double* out = &half[0, 0]
+        if rows.leading > FEW_DENSE:
+            own = np.asarray(half)[: rows.leading, : rows.leading]
+            own += (matrix.dense * weights) @ matrix.dense.T / 2
+        with nogil:
+            for j in range(rows.leading):
+                for k in range(j, rows.leading if rows.leading <= FEW_DENSE else 0):
+                    out[j * width + k] += (0.5 if j == k else 1.0) * _inner(
+                        &rows.dense[j, 0], &rows.dense[k, 0], w, size
+                    )
+                for k in range(rows.count):
+                    _add_strip(out + j * width, rows.strips[k], &rows.dense[j, 0], w, size)
+            for j in range(rows.count):
+                _add_own(out, width, rows.strips[j], w, size)
+                for k in range(j + 1, rows.count):
+                    _add_pair(out, width, rows.strips[j], rows.strips[k], w, size)
+
+    def total(self):
+        if self.half is None:
+            raise ValueError("The sum is closed.")
+        cdef double[:, ::1] half = self.half
+        self.half = None
+        with nogil:
+            _symmetrise(&half[0, 0], half.shape[0], half.shape[0])
+        return half.base
+
+
+def quadratic(matrix, symmetric):
+    cdef _Rows rows = _Rows(matrix)
+    # Its transpose is the same matrix, and spares a copy if it is stored by columns.
+    cdef const double[:, ::1] v = np.ascontiguousarray(
+        symmetric.T if symmetric.flags.f_contiguous else symmetric, np.float64
+    )
+    cdef intp i, j, k, width = rows.width
+    if v.shape[0] != width or v.shape[1] != width:
+        raise ValueError(f"Expected a square matrix of {width} columns.")
+    own = symmetric[: rows.leading, : rows.leading]
+    found = np.einsum("ki,ki->i", own.dot(matrix.dense), matrix.dense)
+    cdef double[::1] total = found
+    cdef const double* at
+    cdef const double* x
+    cdef double value, factor
+    cdef Strip a, b
+    with nogil:
+        for j in range(rows.count):
+            a = rows.strips[j]
+            for k in range(rows.leading):
+                x = &rows.dense[k, 0]
+                for i in range(total.shape[0]):
+                    at = &v[k, a.first + a.cell[i]]
+                    value = at[0] * a.left[i] + (at[1] * a.right[i] if a.right else 0.0)
+                    total[i] += 2 * x[i] * value
+            for k in range(j, rows.count):
+                b, factor = rows.strips[k], 1.0 if j == k else 2.0
+                for i in range(total.shape[0]):
+                    at = &v[a.first + a.cell[i], b.first + b.cell[i]]
+                    value = a.left[i] * _entries(at, b, i)
+                    if a.right:
+                        value += a.right[i] * _entries(at + width, b, i)
+                    total[i] += factor * value
+    return found
+
+
+cdef inline double _entries(const double* at, Strip s, intp i) noexcept nogil:
+    return at[0] * s.left[i] + (at[1] * s.right[i] if s.right else 0.0)
+
+
+def group_order(group, intp groups):
+    cdef const intp[::1] g = _indices(group, -1, groups)
+    found = np.empty(g.shape[0], np.intp)
+    cdef intp[::1] order = found, starts = np.zeros(groups + 1, np.intp)
+    cdef intp i
+    with nogil:
+        for i in range(g.shape[0]):
+            starts[g[i] + 1] += 1
+        for i in range(groups):
+            starts[i + 1] += starts[i]
+        for i in range(g.shape[0]):
+            order[starts[g[i]]] = i
+            starts[g[i]] += 1
+    return found
+
+
+def add_group_sums(double[:, ::1] out not None, matrix, vector, group):
+    cdef _Rows rows = _Rows(matrix)
+    cdef const double[::1] x = _floats(vector, rows.size)
+    cdef const intp[::1] g = _indices(group, rows.size, out.shape[0])
+    cdef intp i, k
+    cdef double* at
+    cdef Strip s
+    if out.shape[1] != rows.width:
+        raise ValueError(f"Expected sums of {rows.width} columns.")
+    with nogil:
+        for k in range(rows.leading):
+            for i in range(x.shape[0]):
+                out[g[i], k] += x[i] * rows.dense[k, i]
+        for k in range(rows.count):
+            s = rows.strips[k]
+            for i in range(x.shape[0]):
+                at = &out[g[i], s.first + s.cell[i]]
+                at[0] += x[i] * s.left[i]
+                if s.right:
+                    at[1] += x[i] * s.right[i]
+
+
+def run_sums(matrix, vector, starts, double[::1] data not None, int32_t[::1] indices not None):
+    cdef _Rows rows = _Rows(matrix)
+    cdef const double[::1] x = _floats(vector, rows.size)
+    cdef const intp[::1] start = _indices(starts, -1, rows.size + 1)
+    cdef intp run, i, k, column, begin, low, high, used = 0, each = rows.leading
+    for k in range(rows.count):
+        each += 2 if rows.strips[k].right else 1
+    if min(data.shape[0], indices.shape[0]) < each * rows.size or rows.width >= 2**31:
+        raise ValueError("There is no room for the sums.")
+    if not start.shape[0] or (np.diff(starts) <= 0).any():
+        raise ValueError("The runs must follow one another.")
+    found = np.empty(start.shape[0] - 1, np.intp)
+    cdef intp[::1] ends = found
+    cdef double[::1] sum_view = np.zeros(rows.width)
+    cdef unsigned char[::1] seen_view = np.zeros(rows.width, np.uint8)
+    cdef double* sums = &sum_view[0]
+    cdef unsigned char* seen = &seen_view[0]
+    cdef int32_t* columns = &indices[0]
+    cdef Strip s
+    with nogil:
+        for run in range(ends.shape[0]):
+            begin, low, high = used, start[run], start[run + 1]
+            for k in range(rows.leading):
+                columns[used], seen[k] = k, 1
+                sums[k] = _inner(&rows.dense[k, low], &x[low], NULL, high - low)
+                used += 1
+            for k in range(rows.count):
+                s = rows.strips[k]
+                for i in range(low, high):
+                    # Written always and kept only if new, as no branch could predict that.
+                    column = s.first + s.cell[i]
+                    columns[used] = column
+                    used += 1 - seen[column]
+                    seen[column] = 1
+                    sums[column] += x[i] * s.left[i]
+                    if s.right:
+                        columns[used] = column + 1
+                        used += 1 - seen[column + 1]
+                        seen[column + 1] = 1
+                        sums[column + 1] += x[i] * s.right[i]
+            for i in range(begin, used):
+                column = columns[i]
+                data[i] = sums[column]
+                sums[column], seen[column] = 0.0, 0
+            ends[run] = used
+    return found
+
+
+cdef struct Pair:
+    # Two neighbouring entries of a sparse row.
+    double left
+    double right
+    intp column
+
+
+cdef class _Sparse:
+    """A CSR matrix, from which one row at a time is read as pairs."""
+
+    cdef const intp[::1] starts
+    cdef const int32_t[::1] columns
+    cdef const double[::1] data
+    cdef Pair* pairs
+    cdef intp height, width
+
+    def __cinit__(self, matrix):
+        self.height, self.width = matrix.shape
+        if matrix.format != "csr" or self.width >= 2**31:
+            raise ValueError("Expected a CSR matrix of fewer than 2**31 columns.")
+        self.data = _floats(matrix.data, len(matrix.indices))
+        self.columns = np.ascontiguousarray(matrix.indices, np.int32)
+        self.starts = _indices(matrix.indptr, self.height + 1, self.data.shape[0] + 1)
+        cdef intp longest = np.diff(matrix.indptr).max(initial=0)
+        self.pairs = <Pair*>PyMem_Malloc((longest + 1) * sizeof(Pair))
+        if not self.pairs:
+            raise MemoryError()
+
+    def __dealloc__(self):
+        PyMem_Free(self.pairs)
+
+    cdef intp read(self, intp row) noexcept nogil:
+        """The number of pairs, or -1 if a column lies outside the matrix."""
+        cdef intp i = self.starts[row], end = self.starts[row + 1], count = 0, column
+        cdef bint joined
+        while i < end:
+            column = self.columns[i]
+            joined = i + 1 < end and self.columns[i + 1] == column + 1
+            if column < 0 or column + joined >= self.width:
+                return -1
+            self.pairs[count] = Pair(self.data[i], self.data[i + 1] if joined else 0.0, column)
+            count += 1
+            i += 1 + joined
+        return count
+
+
+def sparse_products(left, right, rows, weights):
+    cdef bint same = left is right
+    cdef _Sparse a = _Sparse(left)
+    cdef _Sparse b = a if same else _Sparse(right)
+    cdef const intp[::1] row = _indices(rows, -1, min(a.height, b.height))
+    cdef const double[::1] w = _floats(weights, row.shape[0])
+    # One more row and column, since a lone entry is paired with a zero.
+    found = np.zeros((a.width + 1, b.width + 1))
+    cdef double[:, ::1] out = found
+    cdef intp r, i, j, m = 0, n = 0, width = b.width + 1
+    cdef double a0, a1
+    cdef double* top
+    with nogil:
+        for r in range(row.shape[0]):
+            m = a.read(row[r])
+            n = m if same else b.read(row[r])
+            if m < 0 or n < 0:
+                break
+            for i in range(m):
+                top = &out[a.pairs[i].column, 0]
+                a0, a1 = w[r] * a.pairs[i].left, w[r] * a.pairs[i].right
+                j = i + 1 if same else 0
+                if same:
+                    _add_pairs(top, a0 / 2, a.pairs + i, 1)
+                    _add_pairs(top + width, a1 / 2, a.pairs + i, 1)
+                if a1 == 0:
+                    _add_pairs(top, a0, b.pairs + j, n - j)
+                else:
+                    _add_pairs_twice(top, top + width, a0, a1, b.pairs + j, n - j)
+        if same:
+            _symmetrise(&out[0, 0], a.width, width)
+    if m < 0 or n < 0:
+        raise IndexError("A column lies outside its matrix.")
+    return found[: a.width, : b.width]
+
+
+cdef inline void _add_pairs(
+    double* out, double factor, const Pair* pairs, intp count
+) noexcept nogil:
+    cdef intp j
+    cdef double* at
+    for j in range(count):
+        at = out + pairs[j].column
+        at[0], at[1] = at[0] + factor * pairs[j].left, at[1] + factor * pairs[j].right
+
+
+cdef inline void _add_pairs_twice(
+    double* top, double* below, double a0, double a1, const Pair* pairs, intp count
+) noexcept nogil:
+    cdef intp j, column
+    cdef double b0, b1
+    for j in range(count):
+        column, b0, b1 = pairs[j].column, pairs[j].left, pairs[j].right
+        top[column], top[column + 1] = top[column] + a0 * b0, top[column + 1] + a0 * b1
+        below[column], below[column + 1] = below[column] + a1 * b0, below[column + 1] + a1 * b1
+
+
+cdef inline double _distance(double point, double node, bint periodic) noexcept nogil:
+    cdef double offset = point - node
+    return fabs(offset - rint(offset) if periodic else offset)
+
+
+def reach(nodes, points, bint periodic, amounts, needed):
+    turned = points % 1.0 if periodic else points
+    order = np.argsort(turned, kind="stable")
+    cdef const double[::1] node = _floats(nodes, -1), point = _floats(points[order], -1)
+    cdef const double[:, ::1] amount = np.ascontiguousarray(amounts[:, order], np.float64)
+    cdef const double[::1] need = _floats(needed, amount.shape[0])
+    cdef const intp[::1] place = np.searchsorted(turned[order], nodes)
+    cdef intp k, i, below, above, low, high, size = point.shape[0]
+    found = np.zeros((amount.shape[0], node.shape[0]))
+    cdef double[:, ::1] out = found
+    cdef double total, down, up
+    with nogil:
+        for k in range(amount.shape[0]):
+            for i in range(node.shape[0]):
+                # Walk outwards, always to the nearer of the next points on each side.
+                below, above, total = place[i] - 1, place[i], 0.0
+                while above - below <= size:
+                    low = below + size if below < 0 else below
+                    high = above - size if above >= size else above
+                    down = _distance(point[low], node[i], periodic)
+                    up = _distance(point[high], node[i], periodic)
+                    if down <= up if periodic or (below >= 0 and above < size) else below >= 0:
+                        out[k, i], total, below = down, total + amount[k, low], below - 1
+                    else:
+                        out[k, i], total, above = up, total + amount[k, high], above + 1
+                    if total >= need[k]:
+                        break
+    return found
+
+
+def kernel_sums(features, distances, inverse_windows, kernel):
+    cdef const double[:, :, ::1] f = np.ascontiguousarray(features, np.float64)
+    cdef const double[:, ::1] d = np.ascontiguousarray(distances, np.float64)
+    cdef const double[:, ::1] inverse = np.ascontiguousarray(inverse_windows, np.float64)
+    cdef intp i, j, b, k, size = f.shape[0], count = inverse.shape[1]
+    cdef int power, outer = kernel.outer
+    cdef bint squared = kernel.inner == 2
+    if (
+        f.shape[2] != 8
+        or d.shape[0] != size
+        or d.shape[1] != f.shape[1]
+        or inverse.shape[0] != size
+    ):
+        raise ValueError("The shapes of the features, distances and windows differ.")
+    found = np.empty((size, count, 8))
+    cdef double[:, :, ::1] out = found
+    cdef double sums[8]
+    cdef double base, weight, height = kernel.height
+    cdef const double* own
+    with nogil:
+        for i in range(size):
+            for b in range(count):
+                sums[:] = [0, 0, 0, 0, 0, 0, 0, 0]
+                for j in range(d.shape[1]):
+                    base = d[i, j] * inverse[i, b]
+                    base = 1 - (base * base if squared else fabs(base))
+                    if base > 0:
+                        weight, own = base * height, &f[i, j, 0]
+                        for power in range(1, outer):
+                            weight *= base
+                        for k in range(8):
+                            sums[k] += weight * own[k]
+                for k in range(8):
+                    out[i, b, k] = sums[k]
+    return found

@@ -1,0 +1,93 @@
+"""How many threads a pass may use, and work shared among them in a fixed order."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OMP_THREAD_LIMIT",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+# The Python between the loops holds the GIL, so further threads would only wait.
+_MOST = 8
+_state = threading.local()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For a task that is itself one of many running side by side."""
+    before, _state.single = getattr(_state, "single", False), True
+    try:
+        yield
+    finally:
+        _state.single = before
+
+
+def thread_count() -> int:
+    """The least of the usable cores, the environment's limits and threadpoolctl's."""
+    if getattr(_state, "single", False) or _in_dask_worker():
+        return 1
+    limits = [_MOST, _cores()]
+    for name in _LIMITS:
+        # OpenMP takes a list, with a number for each depth of nesting.
+        with suppress(ValueError):
+            limits.append(int(os.environ.get(name, "").partition(",")[0]))
+    if 1 not in limits and (control := sys.modules.get("threadpoolctl")):
+        limits += [pool["num_threads"] or 0 for pool in control.threadpool_info()]
+    return min(limit for limit in limits if limit > 0)
+
+
+def _cores() -> int:
+    """Those that this process may run on, within any quota of its container."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+def _in_dask_worker() -> bool:
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker() is not None
+    return False
+
+
+def in_order(
+    function: Callable[[_Item], _Result], items: Sequence[_Item]
+) -> Iterator[_Result]:
+    """`function` of each item, holding no more results than there are threads."""
+    threads = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if threads == 1:
+        yield from map(function, items)
+        return
+    errors = np.geterr()
+
+    def task(item: _Item) -> _Result:
+        with single_threaded(), np.errstate(**errors):
+            return function(item)
+
+    with ThreadPoolExecutor(threads, "ssbf_stats") as pool:
+        running: deque[Future[_Result]] = deque()
+        for item in items:
+            running.append(pool.submit(task, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
