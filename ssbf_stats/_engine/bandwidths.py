@@ -8,7 +8,6 @@ import numpy as np
 from ssbf_stats._engine.reference import Reference
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.curve import SampledCurve
-from ssbf_stats._terms.curve_priors import E
 from ssbf_stats._terms.kernel_smoother import Estimator, Scan, scan_bandwidths
 from ssbf_stats._terms.local_polynomial import local_curvature
 from ssbf_stats._typing import FloatArray
@@ -23,7 +22,7 @@ _SWEEPS = 3
 _CURVATURE_PILOT = 2.2
 # On a regular design the best kernel fit is about this far from the penalised one, in
 # σ² per degree of freedom. Handing over is charged as much, or it would always win.
-_USUAL_GAP = E("GAP", 0.2)
+_USUAL_GAP = 0.2
 
 
 class _Marginal(NamedTuple):

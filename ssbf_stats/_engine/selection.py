@@ -13,7 +13,6 @@ from ssbf_stats._engine.reference import Reference, reference_fit
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component
 from ssbf_stats._terms.curve import SampledCurve
-from ssbf_stats._terms.curve_priors import E
 from ssbf_stats._terms.kernel_smoother import KernelSmoother, kernel_edf
 from ssbf_stats._terms.penalised_smoother import PenalisedSmoother, Penalty
 from ssbf_stats._terms.protocol import Smoother
@@ -21,7 +20,7 @@ from ssbf_stats._typing import FloatArray
 
 # Where other terms imitate all but this share of a curve's used modes, the split
 # between them rests on the priors alone, and a kernel has none.
-ENTANGLED = E("ENT", 0.05)
+_ENTANGLED = 0.05
 # Dependent rows can tell this many times more of some modes than of the smoothest. A
 # kernel, which takes them for equal, would then amplify noise.
 _UNEVEN = 4.0
@@ -103,7 +102,7 @@ class Selection:
         automatic = isinstance(self._options.requests[position], str)
         if automatic:
             least, most = self._reference.information[position]
-            share[:] = 1.0 if least < ENTANGLED or most > _UNEVEN else share
+            share[:] = 1.0 if least < _ENTANGLED or most > _UNEVEN else share
         penalised = self._penalty(position) if share.any() else None
         return KernelSmoother(
             curve, self._options.estimator, bandwidth, share, penalised

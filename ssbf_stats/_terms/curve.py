@@ -91,7 +91,7 @@ class Curve(Component):
         return {self.label: slopes}
 
     def priors(self, projection: FloatArray) -> Priors:
-        return curve_priors.priors(self.grid, self.share, projection)
+        return curve_priors.priors(self.grid, self.counts, projection)
 
     def unresolved_share(self, edf: float) -> float:
         # With a cell for each value there is no finer detail in the data.

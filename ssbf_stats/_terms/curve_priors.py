@@ -5,15 +5,12 @@ K functions, as P C P' for the `projection` P (K, M) from node values to coeffic
 Sizes do not matter, since the marginal likelihood chooses them.
 """
 
-import os
-
 import numpy as np
 
 from ssbf_stats._terms.component import Priors
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._typing import FloatArray
 
-E = lambda k, d: eval(os.environ.get(k, repr(d)))
 # White noise integrated so many times: 2 is the cubic spline. The variances are those of
 # the parabola and the cubic that the same noise builds up over half a support.
 _ORDERS = {2: (0.0, 0.0), 3: (0.5, 0.0), 4: (0.375, 0.5)}
@@ -22,16 +19,31 @@ _LENGTHS = (0.07, 0.15, 0.3, 0.6)
 # Cubic splines that bend mostly near one place, for kinks, steps and logarithms: where,
 # and within what distance, as shares of the nodes. Together they weigh as two shapes.
 _CENTRES, _WIDTH, _LOCAL_WEIGHT = np.linspace(0, 1, 7), 0.1, 2.0
+# The reference's shape is the safest on real data, so it weighs as two as well.
+_REFERENCE_WEIGHT = 2.0
+# A place is thin if it has fewer rows within _WIDTH than this, and than this share of
+# what a typical row has near it.
+_ENOUGH_ROWS, _ENOUGH_SHARE = 60, 0.7
 
 
-def priors(grid: Grid, share: FloatArray, projection: FloatArray) -> Priors:
-    """For a curve whose rows have the weights `share` at the nodes."""
+def priors(grid: Grid, counts: FloatArray, projection: FloatArray) -> Priors:
+    """For a curve with these binned `counts` of rows at the nodes."""
     if grid.periodic:
         return _circular(grid, projection)
     nodes, ranks = grid.nodes, np.linspace(0, 1, grid.size)
-    centred = nodes - share @ nodes
+    centred = nodes - counts @ nodes / counts.sum()
     # Noise is integrated outwards from the mean, so that reflecting x changes nothing.
     hinges = np.maximum(np.where(centred > 0, 1.0, -1.0) * grid.offsets.T, 0.0)
+    projected = projection @ hinges
+    reference = projected / grid.spacing
+    # A curve is a line plus its changes of slope times hinges; those are damped here.
+    bends = np.diff(
+        np.diff(np.eye(grid.size), axis=0) / grid.cell_widths[:, None], axis=0
+    )
+    projection = (
+        projection - (projected * (1 - _damping(grid, counts)))[:, 1:-1] @ bends
+    )
+
     powers, root = (
         projection @ centred[:, None] ** np.array([2, 3]),
         np.sqrt(grid.quadrature),
@@ -42,25 +54,34 @@ def priors(grid: Grid, share: FloatArray, projection: FloatArray) -> Priors:
         )
         for order, variances in _ORDERS.items()
     ]
-    spline = factors[0][:, :-2]
     widths = _WIDTH * (grid.size - 1) * np.interp(_CENTRES, ranks, grid.spacing)
     distances = (nodes - np.interp(_CENTRES, ranks, nodes)[:, None]) / widths[:, None]
-    # The first has equal second differences at every node: stiffer where data thin out.
-    reweighted = (
-        spline * np.vstack([grid.spacing**-1.5, 1 / (1 + distances**2)])[:, None]
-    )
-    squares = grid.offsets**2
+    local, squares = factors[0][:, :-2] / (1 + distances**2)[:, None], grid.offsets**2
     covariances = [
-        *(factor @ factor.T for factor in factors),
+        *(factor @ factor.T for factor in [reference, *factors]),
         *(
             projection @ np.expm1(-0.5 / length**2 * squares) @ projection.T
             for length in _LENGTHS
         ),
-        *(reweighted @ reweighted.transpose(0, 2, 1)),
+        *(local @ local.transpose(0, 2, 1)),
     ]
     weights = np.ones(len(covariances))
-    weights[-len(_CENTRES) :] = _LOCAL_WEIGHT / len(_CENTRES)
+    weights[0], weights[-len(_CENTRES) :] = (
+        _REFERENCE_WEIGHT,
+        _LOCAL_WEIGHT / len(_CENTRES),
+    )
     return Priors(np.array(covariances), weights)
+
+
+def _damping(grid: Grid, counts: FloatArray) -> FloatArray:
+    """What a shape's curvature is multiplied by at each node: below one where rows are few.
+
+    Otherwise the likeliest shape is often one that runs through the outliers of a tail.
+    """
+    reach = np.maximum(1 - (grid.offsets / _WIDTH) ** 2, 0.0)
+    nearby = 2 * _WIDTH * (reach @ counts) / (reach @ grid.quadrature)
+    enough = min(_ENOUGH_ROWS, _ENOUGH_SHARE * counts @ nearby / counts.sum())
+    return np.asarray(np.clip(nearby / enough, 0.03, 1.0) ** 2)
 
 
 def _circular(grid: Grid, projection: FloatArray) -> Priors:

@@ -11,7 +11,6 @@ from ssbf_stats._input.design import Design
 from ssbf_stats._input.formula import SmoothTerm
 from ssbf_stats._terms import surface_priors
 from ssbf_stats._terms.component import EMPTY, Component, Modes, Priors
-from ssbf_stats._terms.curve_priors import E
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.hats import corner_nodes, hats
 from ssbf_stats._terms.labels import ComponentName
@@ -22,10 +21,12 @@ from ssbf_stats._typing import FloatArray, Record, UserInput
 
 _DEFAULT_POINTS = 31
 # Nodes along each covariate. A fit costs the sixth power of this number.
-_MIN_NODES, _MAX_FIRST_NODES, _MAX_NODES = 11, 25, 41
+_MIN_NODES, _MAX_FIRST_NODES, _MAX_REFINED_NODES, _MAX_NODES = 11, 25, 33, 41
+# Each prior shape costs the cube of the basis, so only a fit that needs more gets more.
+_MAX_BASIS = 250
 _NODE_BUDGET = 2500
 # Beyond this share of the nodes with rows as edf, the kinks between cells begin to show.
-_MAX_EDF_SHARE = E("SEDF", 0.3)
+_MAX_EDF_SHARE = 0.3
 # The secants of extrapolation span this share of the domain.
 _SECANT = 0.15
 # What other terms hold of a covariate's own effect.
@@ -90,10 +91,8 @@ class Surface(Component):
 
     @cached_property
     def _prior_factor(self) -> FloatArray:
-        """Of a thin-plate prior over the nodes' ranks: stiffer where the data thin out."""
-        values, frequencies = surface_priors.waves(
-            self.grids, by_rank=bool(E("RANK", 0))
-        )
+        """Of a thin-plate prior, (M, M)."""
+        values, frequencies = surface_priors.waves(self.grids)
         spectrum = surface_priors.thin_plate(frequencies)
         # What is finer than the waves gets their least variance, so that no mode is lost.
         covariance = (
@@ -110,11 +109,9 @@ class Surface(Component):
         return max(60, self.size // 6)
 
     def basis_size(self, edf: float) -> int:
-        return min(
-            int(E("SK", 2.0) * edf) + E("SK0", 40), max(_MAX_BASIS, int(1.3 * edf))
-        )
+        return min(int(2 * edf) + 40, max(_MAX_BASIS, int(1.3 * edf)))
 
-    @property
+    @cached_property
     def polynomials(self) -> FloatArray:
         if any(grid.periodic for grid in self.grids):
             return np.empty((self.size, 0))
@@ -126,16 +123,25 @@ class Surface(Component):
 
     def priors(self, projection: FloatArray) -> Priors:
         values, frequencies = self._waves
-        projected, covariances = projection @ values, []
-        for spectrum in surface_priors.spectra(frequencies):
-            used = spectrum > 1e-14 * spectrum.max()
-            factor = projected[:, used] * np.sqrt(spectrum[used])
-            covariances.append(factor @ factor.T)
-        return Priors(np.array(covariances), np.ones(len(covariances)))
+        projected, factors, weights = projection @ values, [], []
+        for spectrum, weight in surface_priors.spectra(frequencies):
+            # The constant wave is the largest, and is projected out.
+            used = spectrum > 1e-12 * spectrum[1:].max()
+            factors.append(projected[:, used] * np.sqrt(spectrum[used]))
+            weights.append(weight)
+        if self.polynomials.size:
+            # The product x z alone, and all quadratics, which the waves only approach.
+            powers = projection @ self.polynomials
+            factors += [powers[:, 1:2], powers[:, :3]]
+            weights += [1.0, 2.0]
+        return Priors(
+            np.array([factor @ factor.T for factor in factors]), np.array(weights)
+        )
 
     def unresolved_share(self, edf: float) -> float:
         finer = (
-            not all(grid.exact for grid in self.grids) and min(self._shape) < _MAX_NODES
+            not all(grid.exact for grid in self.grids)
+            and max(self._shape) < _MAX_REFINED_NODES
         )
         return float(finer and edf > _MAX_EDF_SHARE * self.occupied.sum())
 
@@ -191,9 +197,6 @@ class Surface(Component):
         }
 
 
-_MAX_BASIS = E("SMAX", 250)
-
-
 def _crossed(along: list[FloatArray]) -> list[FloatArray]:
     return [own.ravel() for own in np.meshgrid(*along, indexing="ij")]
 
@@ -214,7 +217,7 @@ class SurfaceTerm(Smooth):
         if given:
             return min(given, _MAX_NODES)
         wanted = min(
-            E("SN", 10.5) * nobs**0.1,
+            10.5 * nobs**0.1,
             _MAX_FIRST_NODES,
             (_NODE_BUDGET / components) ** 0.5,
         )
@@ -222,7 +225,7 @@ class SurfaceTerm(Smooth):
 
     @classmethod
     def finer_size(cls, size: int) -> int:
-        return min(3 * size // 2, _MAX_NODES)
+        return min(3 * size // 2, _MAX_REFINED_NODES)
 
     @classmethod
     def place_nodes(
