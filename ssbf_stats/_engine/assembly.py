@@ -108,7 +108,7 @@ def _group_effects(
         whitened.effects(fed_back),
         whitened.eliminated.ridge,
         elimination,
-        sparse.csr_matrix(whitened.eliminated.products.coupling)[:, :-1],
+        sparse.csr_matrix(whitened.eliminated.products.coupling),
         system.feedback_map(),
     )
 
@@ -163,5 +163,5 @@ def _log_determinant(dependence: Dependence, eliminated: Eliminated) -> float:
     if not dependence.random:
         return eliminated.products.log_determinant
     ridge = np.where(eliminated.ridge > 0, eliminated.ridge, _EXCLUDING_RIDGE)
-    own = Elimination.of(eliminated.products.own, ridge, []).log_determinant
+    own = Elimination.of(eliminated.products.own, ridge).log_determinant
     return float(eliminated.products.log_determinant + own - np.log(ridge).sum())

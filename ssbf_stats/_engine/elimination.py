@@ -57,6 +57,56 @@ class OwnBlocks(NamedTuple):
         )
 
 
+def leading_root(own: OwnBlocks, ridges: FloatArray) -> tuple[sparse.csr_matrix, float]:
+    """R1 and log |M11|, given each leading grouping's ridge."""
+    levels, count, _ = own.first.shape
+    size, blocks = levels * count, own.first + np.diag(ridges)
+    roots = np.linalg.inv(np.linalg.cholesky(blocks)) if count > 1 else blocks**-0.5
+    columns = np.arange(levels)[:, None] + levels * np.arange(count)
+    root = sparse.csr_matrix(
+        (
+            roots.transpose(1, 0, 2).ravel(),
+            np.tile(columns.ravel(), count),
+            count * np.arange(size + 1),
+        ),
+        (size, size),
+    )
+    return root, -2 * float(np.log(np.einsum("lkk->lk", roots)).sum())
+
+
+class Further(NamedTuple):
+    """Of the Schur complement M22 - E'E: R2, its log determinant and its rank."""
+
+    root: FloatArray
+    log_determinant: float
+    rank: int
+
+    @classmethod
+    def of(
+        cls,
+        own: FloatArray,
+        explained: FloatArray,
+        ridge: FloatArray,
+        centred: list[slice],
+    ) -> "Further":
+        """From D2'WD2 and E'E. The fixed effects at each of `centred` will average zero."""
+        if not len(own):
+            return cls(np.empty((0, 0)), 0.0, 0)
+        schur = own + np.diag(ridge) - explained
+        for at in centred:
+            # A constant can move freely between two fixed groupings; this pins it.
+            weights = own.diagonal()[at]
+            schur[at, at] += np.outer(weights, weights) / weights.sum()
+        lengths = np.sqrt(own.diagonal() + ridge)
+        rank = independent_columns(schur / lengths / lengths[:, None], _TOLERANCE)
+        kept, factor = rank.kept, rank.factor
+        root = np.zeros((len(kept), len(schur)))
+        if len(kept):
+            root[:, kept] = linalg.lapack.dtrtri(factor, lower=True)[0] / lengths[kept]
+        log_determinant = 2 * float(np.log(factor.diagonal() * lengths[kept]).sum())
+        return cls(root, log_determinant, len(kept) - len(centred))
+
+
 @dataclass(frozen=True)
 class Elimination:
     """R1 (L1, L1) and E (L1, L2), both sparse; R2 (rank, L2); log |M|; M's rank."""
@@ -69,50 +119,20 @@ class Elimination:
 
     @classmethod
     def of(
-        cls, own: OwnBlocks, ridge: FloatArray, centred: list[slice]
+        cls, own: OwnBlocks, ridge: FloatArray, further: Further | None = None
     ) -> "Elimination":
-        """Factor M. The fixed effects at each of `centred` are made to average zero."""
-        levels, count, _ = own.first.shape
-        size = levels * count
-        blocks = own.first + ridge[:size].reshape(count, levels).T[:, :, None] * np.eye(
-            count
-        )
-        roots = np.linalg.inv(np.linalg.cholesky(blocks)) if count > 1 else blocks**-0.5
-        columns = np.arange(levels)[:, None] + levels * np.arange(count)
-        first = sparse.csr_matrix(
-            (
-                roots.transpose(1, 0, 2).ravel(),
-                np.tile(columns.ravel(), count),
-                count * np.arange(size + 1),
-            ),
-            (size, size),
-        )
-        log_determinant = -2 * float(np.log(np.einsum("lkk->lk", roots)).sum())
-        if not len(own.second):
-            return cls(first, own.between, np.empty((0, 0)), log_determinant, size)
+        """Factor M, of which the `further` part may be at hand."""
+        levels, size = len(own.first), own.between.shape[0]
+        first, log_determinant = leading_root(own, ridge[: size : max(levels, 1)])
         between = first @ own.between
-        schur = own.second + np.diag(ridge[size:]) - outer_products(between)
-        for at in centred:
-            # A constant can move freely between two fixed groupings; this pins it.
-            within = slice(at.start - size, at.stop - size)
-            weights = own.second.diagonal()[within]
-            schur[within, within] += np.outer(weights, weights) / weights.sum()
-        lengths = np.sqrt(own.second.diagonal() + ridge[size:])
-        rank = independent_columns(schur / lengths / lengths[:, None], _TOLERANCE)
-        second = np.zeros((len(rank.kept), len(schur)))
-        if len(rank.kept):
-            second[:, rank.kept] = (
-                linalg.lapack.dtrtri(rank.factor, lower=True)[0] / lengths[rank.kept]
-            )
-        log_determinant += 2 * float(
-            np.log(rank.factor.diagonal() * lengths[rank.kept]).sum()
-        )
+        if further is None:
+            further = Further.of(own.second, outer_products(between), ridge[size:], [])
         return cls(
             first,
             between,
-            second,
-            log_determinant,
-            size + len(rank.kept) - len(centred),
+            further.root,
+            log_determinant + further.log_determinant,
+            size + further.rank,
         )
 
     def _halves(self, values: Matrix) -> tuple[Matrix, FloatArray]:
@@ -122,12 +142,6 @@ class Elimination:
         if not len(self.second):
             return first, np.zeros((0, *values.shape[1:]))
         return first, self.second @ dense(values[size:] - self.between.T @ first)
-
-    def quadratic(self, coupling: Matrix) -> FloatArray:
-        """B' M⁻¹ B, for a `coupling` B (L, k)."""
-        first, second = self._halves(coupling)
-        leading = outer_products(first) if sparse.issparse(first) else first.T @ first
-        return np.asarray(leading + second.T @ second)
 
     def solve(self, vector: FloatArray) -> FloatArray:
         """M⁻¹ @ vector."""

@@ -8,21 +8,23 @@ import numpy as np
 
 from ssbf_stats import _loops
 from ssbf_stats._engine.additive import Additive, add
-from ssbf_stats._engine.dependence import Dependence, Gathered, Products, Series, gather
+from ssbf_stats._engine.dependence import Dependence, Products, Series
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.dispersion import ResidualTally, WeightTally
+from ssbf_stats._engine.gathering import Gathered, gatherer
 from ssbf_stats._engine.gram import GramSum
+from ssbf_stats._engine.group_sums import order_by_group
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss, counted
 from ssbf_stats._engine.sums import Sums
-from ssbf_stats._input.design import Chunk
+from ssbf_stats._input.design import Chunk, Design
 from ssbf_stats._input.sources import Source, in_blocks
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.smooth import Binned
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, IndexArray
 
-# About a hundred megabytes of design rows.
-_GATHERED_ROWS = 2**20
+# The sums of fewer levels fit in the cache, so their rows may come in any order.
+_FEW_LEVELS = 1000
 
 
 @dataclass(frozen=True)
@@ -68,33 +70,51 @@ class _Totals(Additive):
     gathered: tuple[Gathered, ...] | None
 
 
-class _Gatherer:
-    """Collects chunks, since sums by group are cheaper on many rows at once."""
+class _Gatherers:
+    """One for each dependence. They want the table's rows in this `order`."""
 
-    def __init__(self, dependences: Sequence[Dependence], table: Table) -> None:
-        self._dependences, self._table = dependences, table
-        self._chunks: list[tuple[DesignMatrix, FloatArray, list[DesignMatrix]]] = []
-        self._total: tuple[Gathered, ...] | None = None
+    def __init__(
+        self,
+        dependences: Sequence[Dependence],
+        design: Design,
+        width: int,
+        table: Table,
+    ) -> None:
+        self._dependences = dependences
+        self._clusters = [own.cluster_levels(table) for own in dependences]
+        self.order: IndexArray | None = None
+        factor = None
+        if dependences and len(table) and not any(own.order for own in dependences):
+            largest = max(dependences, key=lambda own: own.groupings[0].size)
+            factor, levels = largest.groupings[0].factor, largest.groupings[0].size
+            if levels < _FEW_LEVELS:
+                factor = None
+            else:
+                self.order = order_by_group(
+                    largest.leading_levels(design, table), levels
+                )
+        self._gatherers = [
+            gatherer(
+                own,
+                width + 1,
+                len(table),
+                bool(factor) and own.groupings[0].factor == factor,
+            )
+            for own in dependences
+        ]
 
     def add(self, chunk: Chunk, matrix: DesignMatrix, weights: FloatArray) -> None:
-        groups = [own.matrix(chunk, self._table) for own in self._dependences]
-        self._chunks.append((matrix, weights, groups))
-        if len(self._chunks) * len(chunk) >= _GATHERED_ROWS:
-            self.total()
-
-    def total(self) -> tuple[Gathered, ...] | None:
-        if self._chunks:
-            matrices, weights, groups = zip(*self._chunks, strict=True)
-            self._chunks = []
-            matrix, weight = DesignMatrix.stacked(matrices), np.concatenate(weights)
-            found = tuple(
-                gather(dependence, matrix, DesignMatrix.stacked(own), weight)
-                for dependence, own in zip(
-                    self._dependences, zip(*groups, strict=True), strict=True
-                )
+        rows = chunk.at if self.order is None else self.order[chunk.at]
+        for own, dependence, clusters in zip(
+            self._gatherers, self._dependences, self._clusters, strict=True
+        ):
+            groups = dependence.matrix(
+                chunk, None if clusters is None else clusters[rows]
             )
-            self._total = add(self._total, found)
-        return self._total
+            own.add(matrix, groups, weights)
+
+    def total(self) -> tuple[Gathered, ...]:
+        return tuple(own.total() for own in self._gatherers)
 
 
 @dataclass(frozen=True)
@@ -153,8 +173,9 @@ class Binning:
         layout, loss, width = self.layout, self.loss, self.layout.raw_starts[-1]
         gram, cross, square, deviance = GramSum(width), np.zeros(width), 0.0, 0.0
         residuals, occupancy = ResidualTally(), None
-        gatherer = _Gatherer(list(filter(None, self.dependences)), table)
-        for chunk in layout.design.chunks(table):
+        dependences = list(filter(None, self.dependences))
+        gatherers = _Gatherers(dependences, layout.design, width, table)
+        for chunk in layout.design.chunks(table, gatherers.order):
             binned = [smooth.bin(chunk) for smooth in layout.smooths]
             placed = zip(layout.smooths, binned, layout.raw_starts, strict=False)
             matrix = layout.matrix(
@@ -193,8 +214,8 @@ class Binning:
             weighted_response = weights * response
             cross += matrix.transpose_dot(weighted_response)
             square += _loops.active.inner(weighted_response, response)
-            if any(self.dependences):
-                gatherer.add(chunk, matrix.with_column(response), weights)
+            if dependences:
+                gatherers.add(chunk, matrix.with_column(response), weights)
         return _Totals(
             gram.total(),
             cross,
@@ -202,7 +223,7 @@ class Binning:
             deviance,
             residuals,
             occupancy,
-            gatherer.total(),
+            gatherers.total(),
         )
 
     def _occupancy(

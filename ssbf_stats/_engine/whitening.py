@@ -7,33 +7,55 @@ tangents of the partial autocorrelations.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ssbf_stats._engine.dependence import Dependence, Products, Series
-from ssbf_stats._engine.elimination import Elimination
+from ssbf_stats._engine.elimination import Elimination, Further
+from ssbf_stats._engine.pooling import Pools
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, IndexArray
 
 # The modes on which a component's information is compared with that of independent rows.
 _SMOOTHEST = 4
 
 
 @dataclass(frozen=True)
-class Eliminated:
-    """[Z | y]'V⁻¹[Z | y] at θ = `parameters`, and the pieces that it was made from.
+class Marginal:
+    """[Z | y]'V⁻¹[Z | y] at some θ, which is all that the likelihood needs.
 
-    `log_determinant` is log |V|, plus log |D'V⁻¹D| over any fixed effects.
+    `log_determinant` is log |V|, plus log |D'V⁻¹D| over any fixed effects. `ridges` has
+    σ²/τ² for each grouping.
     """
 
-    parameters: FloatArray
-    products: Products
-    ridge: FloatArray
-    elimination: Elimination | None
     gram: FloatArray
     log_determinant: float
     absorbed: int
+    ridges: FloatArray
+    further: Further | None
+
+
+@dataclass(frozen=True)
+class Eliminated(Marginal):
+    """The same at θ = `parameters`, with what the effects need."""
+
+    dependence: Dependence
+    parameters: FloatArray
+    products: Products
+
+    @cached_property
+    def ridge(self) -> FloatArray:
+        """Of each effect, (L,)."""
+        return np.repeat(self.ridges, _sizes(self.dependence))
+
+    @cached_property
+    def elimination(self) -> Elimination | None:
+        """None without groupings."""
+        return self.further and Elimination.of(
+            self.products.own, self.ridge, self.further
+        )
 
     def effects(self, fed_back: FloatArray) -> FloatArray:
         """The group effects, given the coefficients of Z."""
@@ -56,43 +78,53 @@ def eliminate(
     constant: FloatArray,
 ) -> Eliminated:
     """Whiten in time, then eliminate the groupings; Z @ `constant` is one."""
-    random = dependence.random
-    products = rows.whitened(np.tanh(parameters[len(random) :]))
-    ridge = np.zeros(dependence.size)
-    for position, log_ratio in zip(random, parameters, strict=False):
-        ridge[dependence.columns[position]] = np.exp(-log_ratio)
+    products = rows.whitened(np.tanh(parameters[len(dependence.random) :]))
+    found = marginal(dependence, products.pooled(dependence), parameters, constant)
+    return Eliminated(
+        **vars(found), dependence=dependence, parameters=parameters, products=products
+    )
+
+
+def marginal(
+    dependence: Dependence,
+    products: Products | Pools,
+    parameters: FloatArray,
+    constant: FloatArray,
+) -> Marginal:
+    """Eliminate the groupings from `products` that are already whitened in time."""
+    random, leading, sizes = dependence.random, dependence.leading, _sizes(dependence)
+    ridges = np.zeros(len(sizes))
+    ridges[random] = np.exp(-parameters[: len(random)])
     if not dependence.groupings:
-        return Eliminated(
-            parameters,
-            products,
-            ridge,
-            None,
-            products.gram,
-            products.log_determinant,
-            0,
-        )
+        return Marginal(products.gram, products.log_determinant, 0, ridges, None)
     fixed = [at for k, at in enumerate(dependence.columns) if k not in random]
-    elimination = Elimination.of(products.own, ridge, fixed[1:])
-    gram = products.gram - elimination.quadratic(products.coupling)
+    start, size = int(sizes[:leading].sum()), dependence.further_levels
+    explained, log_determinant = products.explained(ridges[:leading])
+    further = Further.of(
+        products.further_own,
+        explained[:size, :size],
+        np.repeat(ridges[leading:], sizes[leading:]),
+        [slice(at.start - start, at.stop - start) for at in fixed[1:]],
+    )
+    gram = products.gram - explained[size:, size:]
+    if size:
+        second = further.root @ (products.further_coupling - explained[:size, size:])
+        gram -= second.T @ second
     if fixed:
         # The effects absorb the intercept. Giving it back makes them average zero.
         totals = products.gram[:, : len(constant)] @ constant
         gram += np.outer(totals, totals) / (totals[: len(constant)] @ constant)
-    log_determinant = (
+    log_determinant += (
         products.log_determinant
-        + elimination.log_determinant
-        - np.log(ridge[ridge > 0]).sum()
+        + further.log_determinant
+        + sizes[random] @ parameters[: len(random)]
     )
-    absorbed = elimination.rank - np.count_nonzero(ridge) - bool(fixed)
-    return Eliminated(
-        parameters,
-        products,
-        ridge,
-        elimination,
-        gram,
-        float(log_determinant),
-        int(absorbed),
-    )
+    absorbed = start + further.rank - sizes[random].sum() - bool(fixed)
+    return Marginal(gram, float(log_determinant), int(absorbed), ridges, further)
+
+
+def _sizes(dependence: Dependence) -> IndexArray:
+    return np.array([grouping.size for grouping in dependence.groupings], np.intp)
 
 
 @dataclass(frozen=True)

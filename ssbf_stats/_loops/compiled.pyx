@@ -479,22 +479,24 @@ cdef struct Pair:
 
 
 cdef class _Sparse:
-    """A CSR matrix, from which one row at a time is read as pairs."""
+    """Some rows of a CSR matrix, of which one at a time is read as pairs."""
 
-    cdef const intp[::1] starts
+    cdef const intp[::1] starts, ends
     cdef const int32_t[::1] columns
     cdef const double[::1] data
     cdef Pair* pairs
-    cdef intp height, width
+    cdef intp width
 
-    def __cinit__(self, matrix):
-        self.height, self.width = matrix.shape
+    def __cinit__(self, matrix, rows):
+        self.width = matrix.shape[1]
         if matrix.format != "csr" or self.width >= 2**31:
             raise ValueError("Expected a CSR matrix of fewer than 2**31 columns.")
         self.data = _floats(matrix.data, len(matrix.indices))
         self.columns = np.ascontiguousarray(matrix.indices, np.int32)
-        self.starts = _indices(matrix.indptr, self.height + 1, self.data.shape[0] + 1)
-        cdef intp longest = np.diff(matrix.indptr).max(initial=0)
+        rows = np.asarray(_indices(rows, -1, matrix.shape[0]))
+        self.starts = _indices(matrix.indptr[rows], -1, self.data.shape[0] + 1)
+        self.ends = _indices(matrix.indptr[rows + 1], -1, self.data.shape[0] + 1)
+        cdef intp longest = np.subtract(self.ends, self.starts).max(initial=0)
         self.pairs = <Pair*>PyMem_Malloc((longest + 1) * sizeof(Pair))
         if not self.pairs:
             raise MemoryError()
@@ -504,7 +506,7 @@ cdef class _Sparse:
 
     cdef intp read(self, intp row) noexcept nogil:
         """The number of pairs, or -1 if a column lies outside the matrix."""
-        cdef intp i = self.starts[row], end = self.starts[row + 1], count = 0, column
+        cdef intp i = self.starts[row], end = self.ends[row], count = 0, column
         cdef bint joined
         while i < end:
             column = self.columns[i]
@@ -519,10 +521,9 @@ cdef class _Sparse:
 
 def sparse_products(left, right, rows, weights):
     cdef bint same = left is right
-    cdef _Sparse a = _Sparse(left)
-    cdef _Sparse b = a if same else _Sparse(right)
-    cdef const intp[::1] row = _indices(rows, -1, min(a.height, b.height))
-    cdef const double[::1] w = _floats(weights, row.shape[0])
+    cdef _Sparse a = _Sparse(left, rows)
+    cdef _Sparse b = a if same else _Sparse(right, rows)
+    cdef const double[::1] w = _floats(weights, a.starts.shape[0])
     # One more row and column, since a lone entry is paired with a zero.
     found = np.zeros((a.width + 1, b.width + 1))
     cdef double[:, ::1] out = found
@@ -530,9 +531,9 @@ def sparse_products(left, right, rows, weights):
     cdef double a0, a1
     cdef double* top
     with nogil:
-        for r in range(row.shape[0]):
-            m = a.read(row[r])
-            n = m if same else b.read(row[r])
+        for r in range(w.shape[0]):
+            m = a.read(r)
+            n = m if same else b.read(r)
             if m < 0 or n < 0:
                 break
             for i in range(m):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -76,16 +75,10 @@ def inner(first: FloatArray, second: FloatArray) -> float:
     return float(np.einsum("i,i->", first, second))
 
 
-def _entries(matrix: DesignMatrix) -> Iterator[tuple[IndexArray, FloatArray]]:
-    for part in matrix.parts:
-        for first, values in part.entries:
-            yield part.cell + first, values
-
-
 def dot(matrix: DesignMatrix, coef: FloatArray) -> FloatArray:
     """Z @ coef, (n,)."""
     total = coef[: len(matrix.dense)] @ matrix.dense
-    for column, values in _entries(matrix):
+    for column, values in matrix.entries():
         total += coef.take(column) * values
     return total
 
@@ -106,7 +99,7 @@ def quadratic(matrix: DesignMatrix, symmetric: FloatArray) -> FloatArray:
     """The diagonal of Z @ symmetric @ Z', (n,)."""
     dense, count = matrix.dense, len(matrix.dense)
     total = ((symmetric[:count, :count] @ dense) * dense).sum(0)
-    entries, flat = list(_entries(matrix)), symmetric.ravel()
+    entries, flat = list(matrix.entries()), symmetric.ravel()
     for position, (column, values) in enumerate(entries):
         earlier = (symmetric[:count].take(column, axis=1) * dense).sum(0)
         row_start = column * matrix.width
@@ -193,7 +186,7 @@ def add_group_sums(
 ) -> None:
     """Add Z' @ vector within each group to `out`, (groups, width)."""
     flat, start = out.reshape(-1), group * np.intp(matrix.width)
-    for column, values in (*enumerate(matrix.dense), *_entries(matrix)):
+    for column, values in (*enumerate(matrix.dense), *matrix.entries()):
         np.add.at(flat, start + column, values * vector)
 
 
