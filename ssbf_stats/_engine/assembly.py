@@ -146,8 +146,11 @@ def _least_squares_goodness(
         plain = solution.binned.dependent[0].whitened(
             np.zeros(problem.dependence.order)
         )
-        deviance = max(plain.quadratic(np.append(coef, -1.0), effects), sums.rounding)
-        rss = max(eliminated.rss(coef, effects), sums.rounding)
+        deviance = whitened_rss = plain.quadratic(np.append(coef, -1.0), effects)
+        if plain is not eliminated.products:
+            whitened_rss = eliminated.products.quadratic(np.append(coef, -1.0), effects)
+        deviance = max(deviance, sums.rounding)
+        rss = max(whitened_rss + float(eliminated.ridge @ effects**2), sums.rounding)
         log_determinant += _log_determinant(problem.dependence, eliminated)
     mean = (
         constant * (constant @ whole.cross) / (constant @ whole.gram @ constant or 1.0)

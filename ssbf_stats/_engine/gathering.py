@@ -119,9 +119,7 @@ class _LevelGatherer:
 
     def total(self) -> LevelSums:
         coupling, further = (
-            sparse.vstack([own.total() for own in sums], format="csr")
-            if len(sums) > 1
-            else sums[0].total()
+            sums[0].total(*(own.total() for own in sums[1:]))
             for sums in (self._coupling, self._further)
         )
         return LevelSums(coupling, self._first.transpose(1, 0, 2), further)

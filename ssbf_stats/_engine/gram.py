@@ -8,7 +8,7 @@ from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._typing import FloatArray, IndexArray
 
 # Where more of a sparse matrix is filled, BLAS on dense blocks beats the compiled loop.
-_FILLED = 0.4
+_FILLED = 0.8
 
 
 class GramSum:
@@ -39,6 +39,6 @@ def row_products(
     weights: FloatArray,
 ) -> FloatArray:
     """left[rows]' diag(weights) right[rows]."""
-    filled = all(m.nnz > _FILLED * m.shape[0] * m.shape[1] for m in (left, right))
+    filled = left is right and left.nnz > _FILLED * left.shape[0] * left.shape[1]
     loops = _loops.plain if filled else _loops.active
     return loops.sparse_products(left, right, rows, weights)

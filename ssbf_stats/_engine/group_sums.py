@@ -74,12 +74,29 @@ class GroupSum:
         self._total = add(self._total, sums)
         self._begin(0)
 
-    def total(self) -> sparse.csr_matrix:
-        """The sums so far."""
-        if self._table is not None:
-            return sparse.csr_matrix(self._table)
+    def total(self, *below: sparse.csr_matrix) -> sparse.csr_matrix:
+        """The sums, followed by the rows of any matrices `below`. Nothing more is added."""
+        used, room = self._ends[-1][-1], len(self._data)
+        if (
+            self._total is None
+            and self._groups
+            and used + sum(m.nnz for m in below) <= room
+        ):
+            # As further runs, they spare a copy of the many sums above them.
+            for matrix in below:
+                at, (groups, width) = slice(used, used + matrix.nnz), self._shape
+                self._data[at], self._indices[at] = matrix.data, matrix.indices
+                self._groups.append(groups + np.arange(matrix.shape[0]))
+                self._ends.append(used + matrix.indptr[1:])
+                used, self._shape = at.stop, (groups + matrix.shape[0], width)
+            below = ()
         self._merge()
-        return sparse.csr_matrix(self._shape) if self._total is None else self._total
+        total = self._total
+        if total is None:
+            total = sparse.csr_matrix(
+                self._shape if self._table is None else self._table
+            )
+        return sparse.vstack([total, *below], format="csr") if below else total
 
 
 def membership(group: IndexArray, groups: int) -> sparse.csr_matrix:

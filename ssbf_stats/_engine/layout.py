@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 from scipy import sparse
@@ -71,13 +72,19 @@ class Layout:
         """Whether raw and model columns are the same."""
         return all(term.is_raw for term in self._terms)
 
+    @cached_property
+    def _unchanged(self) -> int:
+        """How many of the last columns are raw ones."""
+        last = takewhile(lambda smooth: smooth.is_raw, reversed(self.smooths))
+        return sum(smooth.raw_size for smooth in last)
+
     def to_model(self, raw: FloatArray) -> FloatArray:
         """A vector of sums, or a symmetric matrix of them, in the model's columns."""
-        return raw if self.is_raw else _apply(self.coding.T, raw)
+        return raw if self.is_raw else _apply(self.coding.T, raw, self._unchanged)
 
     def to_raw(self, coef: FloatArray) -> FloatArray:
         """Coefficients, or a symmetric matrix over them, in raw columns."""
-        return coef if self.is_raw else _apply(self.coding, coef)
+        return coef if self.is_raw else _apply(self.coding, coef, self._unchanged)
 
     def matrix(
         self, chunk: Chunk, smooth_parts: list[CellColumns] | None = None
@@ -96,6 +103,17 @@ class Layout:
         )
 
 
-def _apply(coding: sparse.spmatrix, values: FloatArray) -> FloatArray:
-    once = coding @ values
-    return np.asarray(once if values.ndim == 1 else coding @ once.T)
+def _apply(coding: sparse.spmatrix, values: FloatArray, unchanged: int) -> FloatArray:
+    """C v, or C V C' for a symmetric V, if C ends in so large an identity."""
+    if values.ndim == 1:
+        return np.asarray(coding @ values)
+    after, before = (size - unchanged for size in coding.shape)
+    head = coding.tocsr()[:after, :before]
+    once, result = head @ values[:before], np.empty((coding.shape[0],) * 2)
+    result[:after, :after] = head @ once[:, :before].T
+    result[:after, after:], result[after:, :after] = (
+        once[:, before:],
+        once[:, before:].T,
+    )
+    result[after:, after:] = values[before:, before:]
+    return result

@@ -7,15 +7,22 @@ less between samples than AICc or cross-validation do.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
+from ssbf_stats._engine.arrow import (
+    SymmetricArrow,
+    columns_of,
+    inverse_with,
+    separate_levels,
+)
+from ssbf_stats._engine.posterior import Posterior
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component, Modes
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, IndexArray
 
 _MAX_SWEEPS = 8
 _LADDER = np.linspace(0, 1, 60)
@@ -40,6 +47,8 @@ class Reference:
         The least and the greatest information on any combination of a component's used
         modes, once other terms are integrated out. It is one for a lone component of
         independent rows.
+    blocks : list of arrays
+        The columns of each level of a ``by=`` factor, if the levels are kept apart.
     """
 
     modes: list[Modes]
@@ -51,6 +60,7 @@ class Reference:
     information: FloatArray
     total_edf: float
     scale: float
+    blocks: Sequence[IndexArray] = ()
 
     @cached_property
     def coef(self) -> FloatArray:
@@ -60,7 +70,7 @@ class Reference:
     @cached_property
     def covariance(self) -> FloatArray:
         """The posterior covariance over σ², (R, R)."""
-        return symmetric_inverse(self.reduced.gram + np.diag(self.precision))
+        return inverse_with(self.reduced.gram, self.precision, self.blocks)
 
     @property
     def residual_df(self) -> float:
@@ -81,10 +91,9 @@ class Reference:
 
 @dataclass(frozen=True)
 class _Shrunk:
-    """The modes' precision and posterior mean; each component's edf and information."""
+    """The prior precision of all columns; each component's edf and information."""
 
     precision: FloatArray
-    mean: FloatArray
     edf: FloatArray
     information: FloatArray
 
@@ -136,7 +145,7 @@ def _fit(
     counts: list[int],
     scale: float | None,
 ) -> Reference:
-    """Eliminate the unpenalised columns, shrink the modes, and substitute back."""
+    """Shrink the modes, with the unpenalised columns integrated out."""
     parametric = components[0].start if components else len(sums.cross)
     bases, penalised = [], [False] * parametric
     for component, own, count in zip(components, modes, counts, strict=True):
@@ -148,22 +157,40 @@ def _fit(
     reduced = Sums(gram, cross, sums.square, sums.nobs, sums.floor, sums.absorbed)
 
     inverse = symmetric_inverse(gram[np.ix_(fixed, fixed)])
-    coupling = gram[np.ix_(fixed, random)]
-    absorbed, fixed_only = inverse @ coupling, inverse @ cross[fixed]
-    shrunk = _shrink(
-        Sums(
-            gram[np.ix_(random, random)] - coupling.T @ absorbed,
-            cross[random] - coupling.T @ fixed_only,
-            sums.square - cross[fixed] @ fixed_only,
-            max(sums.nobs - sums.absorbed - len(fixed), 1),
-        ),
-        [own.variances[:count] for own, count in zip(modes, counts, strict=True)],
-        scale,
-        sums.resolution,
-    )
-    mean, precision = np.empty(len(gram)), np.zeros(len(gram))
-    mean[fixed], mean[random] = fixed_only - absorbed @ shrunk.mean, shrunk.mean
-    precision[random] = shrunk.precision
+    fixed_only, coupling = inverse @ cross[fixed], gram[fixed]
+    scores = (cross - fixed_only @ coupling)[random]
+    variances = [
+        own.variances[:count] for own, count in zip(modes, counts, strict=True)
+    ]
+    terms = [slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]))]
+    # The strongest first, so that the result does not depend on the formula's order.
+    order = np.argsort([-scores[at] @ scores[at] for at in terms])
+    nobs = max(sums.nobs - sums.absorbed - len(fixed), 1)
+    shrink = partial(_shrink, variances, order, scale, sums.resolution)
+    blocks = [
+        columns_of(reduction.columns, own) for own in separate_levels(sums, components)
+    ]
+    if blocks:
+        # Eliminating the unpenalised columns first would fill the zeros between levels.
+        terms = [
+            slice(at.stop - k, at.stop)
+            for at, k in zip(reduction.columns, counts, strict=True)
+        ]
+        shrunk = shrink(Sums(gram, cross, sums.square, nobs), terms, blocks)
+        precision = shrunk.precision
+        mean = SymmetricArrow(gram, precision, blocks).solve(cross)
+    else:
+        coupling = coupling[:, random]
+        absorbed = inverse @ coupling
+        left = gram[random][:, random] - coupling.T @ absorbed
+        square = sums.square - cross[fixed] @ fixed_only
+        shrunk = shrink(Sums(left, scores, square, nobs), terms, [])
+        mean, precision = np.empty(len(gram)), np.zeros(len(gram))
+        mean[random] = np.linalg.solve(left + np.diag(shrunk.precision), scores)
+        mean[fixed], precision[random] = (
+            fixed_only - absorbed @ mean[random],
+            shrunk.precision,
+        )
     total = sums.absorbed + len(fixed) + shrunk.edf.sum()
     return Reference(
         modes,
@@ -175,11 +202,18 @@ def _fit(
         shrunk.information,
         total,
         scale or reduced.rss(mean) / max(sums.nobs - total, 1.0),
+        blocks,
     )
 
 
 def _shrink(
-    sums: Sums, variances: list[FloatArray], scale: float | None, least_rss: float
+    variances: list[FloatArray],
+    order: IndexArray,
+    scale: float | None,
+    least_rss: float,
+    sums: Sums,
+    terms: list[slice],
+    blocks: list[IndexArray],
 ) -> _Shrunk:
     """Update one component's size at a time, with the others integrated out.
 
@@ -188,25 +222,21 @@ def _shrink(
     likelihood is that over σ² (or n times its logarithm) plus Σ log(1 + size λ_k).
     """
     if not variances:
-        return _Shrunk(*np.empty((4, 0)))
-    ends = np.cumsum([0] + [len(v) for v in variances])
-    terms = [slice(a, b) for a, b in pairwise(ends)]
-    # Start with about four modes of each component half shrunk or less.
-    precision = np.concatenate([v[min(3, len(v) - 1)] / v for v in variances])
-    covariance = symmetric_inverse(sums.gram + np.diag(precision))
+        return _Shrunk(*np.empty((3, 0)))
+    precision = np.zeros(len(sums.cross))
+    for at, prior in zip(terms, variances, strict=True):
+        # Start with about four modes of each component half shrunk or less.
+        precision[at] = prior[min(3, len(prior) - 1)] / prior
+    posterior = Posterior(sums, precision, blocks)
     edf, used = np.zeros(len(terms)), [np.empty((0, 0))] * len(terms)
-    # The strongest first, so that the result does not depend on the formula's order.
-    order = np.argsort([-sums.cross[at] @ sums.cross[at] for at in terms])
     for _ in range(_MAX_SWEEPS):
         previous = edf.copy()
         for position in order:
-            at, prior = terms[position], variances[position]
-            root, mean = np.sqrt(prior), covariance @ sums.cross
-            own = symmetric_inverse(covariance[at, at])
-            information, score = own - np.diag(precision[at]), own @ mean[at]
+            prior = variances[position]
+            information, score, rss = posterior.evidence(terms[position])
+            root = np.sqrt(prior)
             strength, vectors = np.linalg.eigh(information * root * root[:, None])
             strength, vectors = np.maximum(strength, 1e-16), vectors * root[:, None]
-            rss = sums.square - mean @ sums.cross + mean[at] @ score
 
             log_sizes = np.log(_SMALLEST) + _LADDER * np.log(
                 _LARGEST / _SMALLEST / prior[-1]
@@ -224,15 +254,14 @@ def _shrink(
             edf[position] = weights @ ladder / weights.sum()
 
             size = np.exp(np.interp(edf[position], ladder, log_sizes))
-            precision[at] = 1 / (size * prior)
             updated = (vectors * (size / (1 + size * strength))) @ vectors.T
-            link = covariance[:, at] @ own
-            covariance += link @ (updated - covariance[at, at]) @ link.T
-            count = max(2, np.count_nonzero(precision[at] < 1))
+            posterior.update(1 / (size * prior), updated)
+            count = max(2, np.count_nonzero(size * prior > 1))
             used[position] = information[:count, :count]
         if np.abs(edf - previous).max() < 0.1:
             break
-    mean = np.linalg.solve(sums.gram + np.diag(precision), sums.cross)
     return _Shrunk(
-        precision, mean, edf, np.array([np.linalg.eigvalsh(i)[[0, -1]] for i in used])
+        posterior.precision,
+        edf,
+        np.array([np.linalg.eigvalsh(i)[[0, -1]] for i in used]),
     )

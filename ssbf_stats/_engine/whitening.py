@@ -65,11 +65,6 @@ class Eliminated(Marginal):
             self.products.coupling @ np.append(-fed_back, 1.0)
         )
 
-    def rss(self, coef: FloatArray, effects: FloatArray) -> float:
-        """The whitened residual sum of squares, with the random effects' penalty."""
-        residual = self.products.quadratic(np.append(coef, -1.0), effects)
-        return residual + float(self.ridge @ effects**2)
-
 
 def eliminate(
     dependence: Dependence,

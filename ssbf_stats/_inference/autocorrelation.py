@@ -73,20 +73,29 @@ def _central_rows(
     fitted: FittedRows, curves: list[Component], table: Table
 ) -> tuple[list[FloatArray], ...]:
     """For each curve, covariates and Pearson residuals (2, n) of its middle rows."""
-    found: tuple[list[FloatArray], ...] = tuple([] for _ in curves)
-    for part in fitted.chunks(table):
-        residual = part.residual * np.sqrt(part.weights)
-        for own, curve in zip(found, curves, strict=True):
-            (covariate,), ranks = curve.covariates, curve.counts.cumsum()
-            ends = np.searchsorted(
-                ranks, (ranks[-1] + np.array([-_ROWS, _ROWS])) / 2
-            ) + np.array([-1, 1])
-            lower, upper = covariate.grid.edges[
-                np.clip(ends, 0, len(covariate.grid.edges) - 1)
-            ]
-            unit = covariate.grid.to_unit(part.chunk.values[covariate.code])
-            used = (
-                (unit >= lower) & (unit <= upper) & (curve.multiplier(part.chunk) != 0)
+    if not len(table):
+        return tuple([] for _ in curves)
+    design, wanted = fitted.layout.design, np.zeros(len(table), bool)
+    term, middles = None, []
+    for curve in curves:
+        (covariate,), ranks = curve.covariates, curve.counts.cumsum()
+        ends = np.searchsorted(ranks, (ranks[-1] + np.array([-_ROWS, _ROWS])) / 2)
+        edges = covariate.grid.edges
+        lower, upper = edges[np.clip(ends + np.array([-1, 1]), 0, len(edges) - 1)]
+        if curve.name.term != term:
+            term, by = (
+                curve.name.term,
+                design.column(curve.by.code or covariate.code, table),
             )
-            own.append(np.stack([unit[used], residual[used]]))
-    return found
+            unit = covariate.grid.to_unit(design.column(covariate.code, table))
+        inside = (unit >= lower) & (unit <= upper)
+        if curve.by.code:
+            inside &= by != 0 if curve.name.level is None else by == curve.name.level
+        rows = np.flatnonzero(inside)
+        wanted[rows] = True
+        middles.append((rows, unit[rows]))
+    order = np.flatnonzero(wanted)
+    residual = np.empty(len(table))
+    for part in fitted.chunks(table, order):
+        residual[order[part.chunk.at]] = part.residual * np.sqrt(part.weights)
+    return tuple([np.stack([unit, residual[rows]])] for rows, unit in middles)

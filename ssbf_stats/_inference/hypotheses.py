@@ -103,19 +103,25 @@ class _Scorer:
         usable = self._near_normal(position, len(adjusted.gram))
         rank = independent_columns(adjusted.gram[np.ix_(usable, usable)], _ABSORBED)
         kept = usable[rank.kept]
-        modes = adjusted.functions[kept]
-        if len(modes):
-            modes = linalg.solve_triangular(rank.factor, modes, lower=True)
-        scores = whole = modes @ regression.cross
+
+        def orthonormal(values: FloatArray) -> FloatArray:
+            if not len(kept):
+                return values[kept]
+            return np.asarray(
+                linalg.solve_triangular(rank.factor, values[kept], lower=True)
+            )
+
+        scores = whole = orthonormal(adjusted.scores)
         if fit.loss.is_quadratic and (origin := fit.origin[component.columns]).any():
             # The component's share of a trend that was taken out of the sums.
-            trend = fit.sums.gram[:, component.columns] @ origin
-            whole = scores + modes @ regression.reduction.project(trend)
-        variance = (
-            fit.scale * np.eye(len(modes))
-            if self._meat is None
-            else modes @ self._meat @ modes.T
-        )
+            trend = regression.reduction.project(
+                fit.sums.gram[:, component.columns] @ origin
+            )
+            whole = scores + orthonormal(adjusted.functions() @ trend)
+        variance = fit.scale * np.eye(len(kept))
+        if self._meat is not None:
+            modes = orthonormal(adjusted.functions())
+            variance = modes @ self._meat @ modes.T
         curved = np.flatnonzero(kept >= component.free.shape[1])
         return SmoothTests(
             _ladder_test(inference, position, whole, variance),

@@ -1,11 +1,13 @@
 """The model as an ordinary regression on smooth modes, for tests and concurvity."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
+from ssbf_stats._engine.algebra import Reduction
+from ssbf_stats._engine.arrow import columns_of, inverse_with, separate_levels
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._typing import FloatArray, IndexArray
 
@@ -21,11 +23,21 @@ _MIN_MODES, _MAX_MODES = 4, 64
 class Adjusted(NamedTuple):
     """A component's k basis functions, less what the other terms explain.
 
-    `functions` (k, R) are their coefficients, and `gram` (k, k) their inner products.
+    `gram` (k, k) has their inner products, and `scores` (k,) those with the response.
+    `functions` computes their coefficients (k, R), which few tests need.
     """
 
-    functions: FloatArray
     gram: FloatArray
+    scores: FloatArray
+    functions: Callable[[], FloatArray]
+
+
+class _Solved(NamedTuple):
+    """The regression on some `columns`."""
+
+    columns: IndexArray
+    inverse: FloatArray
+    coef: FloatArray
 
 
 class ModeRegression:
@@ -76,39 +88,55 @@ class ModeRegression:
         )
 
     def _inverse(self, columns: IndexArray) -> FloatArray:
-        gram = self.gram[np.ix_(columns, columns)]
-        gram[np.diag_indices(len(gram))] *= 1 + _RIDGE * (
-            columns >= self.reduction.parametric
-        )
-        return symmetric_inverse(gram)
+        gram, spans = self.gram[columns][:, columns], self.reduction.columns
+        blocks = [
+            np.flatnonzero(np.isin(columns, columns_of(spans, own)))
+            for own in separate_levels(self._fit.sums, self._fit.components)
+        ]
+        ridge = _RIDGE * gram.diagonal() * (columns >= self.reduction.parametric)
+        return inverse_with(gram, ridge, [at for at in blocks if len(at)])
 
     @cached_property
-    def _joint_inverse(self) -> FloatArray | None:
-        """Of all adjusting columns, unless it is too ill-conditioned to be reused."""
-        inverse = self._inverse(self._adjusting)
-        inflation = inverse.diagonal() * self.gram.diagonal()[self._adjusting]
-        return inverse if inflation.max() < _MAX_INFLATION else None
+    def _joint(self) -> _Solved | None:
+        """On all adjusting columns, unless that is too ill-conditioned to be reused."""
+        solved = self._solve(self._adjusting)
+        inflation = solved.inverse.diagonal() * self.gram.diagonal()[self._adjusting]
+        return solved if inflation.max() < _MAX_INFLATION else None
+
+    def _solve(self, columns: IndexArray) -> _Solved:
+        inverse = self._inverse(columns)
+        return _Solved(columns, inverse, inverse @ self.cross[columns])
 
     def adjusted(self, position: int, tested: bool = True) -> Adjusted:
         """Of the modes that are `tested`, or else of those that are adjusted for."""
         own = self._own[position] if tested else self._nuisance[position]
-        mine = np.isin(self._adjusting, self._nuisance[position])
-        coupling = self.gram[np.ix_(own, self._adjusting)] * ~mine
-        if (inverse := self._joint_inverse) is None:
-            explained = np.zeros_like(coupling)
-            explained[:, ~mine] = coupling[:, ~mine] @ self._inverse(
-                self._adjusting[~mine]
-            )
-        else:
-            # The inverse without a block, from the inverse with it.
-            explained = coupling @ inverse
-            explained -= explained[:, mine] @ np.linalg.solve(
-                inverse[np.ix_(mine, mine)], inverse[mine]
-            )
-        functions = np.zeros((len(own), len(self.gram)))
-        functions[:, self._adjusting] = -explained * ~mine
-        functions[:, own] += np.eye(len(own))
-        return Adjusted(functions, self.gram[np.ix_(own, own)] - explained @ coupling.T)
+        is_mine = np.zeros(len(self.gram), bool)
+        is_mine[self._nuisance[position]] = True
+        columns, inverse, coef = self._joint or self._solve(
+            self._adjusting[~is_mine[self._adjusting]]
+        )
+        rows, mine = self.gram[own], is_mine[columns]
+        coupling = rows[:, columns] * ~mine
+        # Other levels' curves share no rows with this one, and drop out.
+        met = np.flatnonzero(coupling.any(0) | mine)
+        near = inverse if len(met) == len(columns) else inverse[np.ix_(met, met)]
+        coupling, block = coupling[:, met], np.flatnonzero(mine[met])
+        # What the others explain is weights @ inverse[met]. This takes the component's
+        # own block out of that inverse.
+        weights, linked = coupling.copy(), near[block]
+        weights[:, block] = -np.linalg.solve(linked[:, block], linked @ coupling.T).T
+
+        def functions() -> FloatArray:
+            found = np.zeros((len(own), len(self.gram)))
+            found[:, columns] = -(weights @ inverse[met]) * ~mine
+            found[:, own] += np.eye(len(own))
+            return found
+
+        return Adjusted(
+            rows[:, own] - weights @ near @ coupling.T,
+            self.cross[own] - weights @ coef[met],
+            functions,
+        )
 
     def concurvity(self, position: int) -> "Concurvity":
         """1 - f'Af / f'Gf, with A the component's Gram block once adjusted."""

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special
 
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.losses.base import Loss
@@ -107,8 +106,9 @@ def _log_density_slopes(curve: Component) -> _LogDensitySlopes:
     """
     t, nobs = 2 * curve.grids[0].nodes - 1, curve.counts.sum()
     best, lowest, coef = np.zeros(1), np.inf, np.zeros(0)
+    polynomials = legendre.legvander(t, _MAX_DEGREE)
     for degree in range(1, min(_MAX_DEGREE, curve.distinct - 1) + 1):
-        basis = legendre.legvander(t, degree)[:, 1:]
+        basis = polynomials[:, 1 : degree + 1]
         coef, misfit = _fit_log_density(basis, curve, np.append(coef, 0.0))
         if (bic := 2 * nobs * misfit + degree * np.log(nobs)) < lowest:
             best, lowest = np.append(0.0, coef), bic
@@ -123,12 +123,14 @@ def _fit_log_density(
     """Newton's method for the density ∝ exp(basis @ coef); `misfit` is -log L per row."""
     log_step, target = np.log(curve.grids[0].quadrature), curve.share @ basis
 
-    def misfit(trial: FloatArray) -> float:
-        return float(special.logsumexp(basis @ trial + log_step) - target @ trial)
+    def evaluate(trial: FloatArray) -> tuple[float, FloatArray]:
+        logs = basis @ trial + log_step
+        mass = np.exp(logs - (peak := logs.max()))
+        total = mass.sum()
+        return float(peak + np.log(total) - target @ trial), mass / total
 
-    current = misfit(coef)
+    current, mass = evaluate(coef)
     for _ in range(30):
-        mass = special.softmax(basis @ coef + log_step)
         centred = basis - mass @ basis
         gradient = target - mass @ basis
         step = np.linalg.solve(
@@ -136,9 +138,9 @@ def _fit_log_density(
         )
         if gradient @ step < 1e-14:
             break
-        while not (reached := misfit(coef + step)) <= current + 1e-14:
+        while not (reached := evaluate(coef + step))[0] <= current + 1e-14:
             step /= 2
-        coef, current = coef + step, reached
+        coef, (current, mass) = coef + step, reached
     return _LogDensity(coef, current)
 
 

@@ -12,10 +12,12 @@ from ssbf_stats._input.factors import Labels, recode
 from ssbf_stats._input.formula import Formula
 from ssbf_stats._input.groups import Groups
 from ssbf_stats._input.table import Table
-from ssbf_stats._typing import FloatArray, IndexArray, KeyArray, UserInput
+from ssbf_stats._typing import FloatArray, IndexArray, KeyArray, Record, UserInput
 
 # Small enough that a chunk's working arrays stay in the processor's cache.
 CHUNK_ROWS = 16_384
+# Rows out of order are fetched a column at a time, while that column is in the cache.
+_FETCHED_ROWS = 32 * CHUNK_ROWS
 
 
 @dataclass(frozen=True)
@@ -87,14 +89,9 @@ class Design:
             return
         variables = {code: self.column(code, table) for code in table.variables}
         skipped = [code for code in self.formula.predictors if code not in variables]
-        count = len(table) if order is None else len(order)
-        for start in range(0, count, CHUNK_ROWS):
-            at = slice(start, start + CHUNK_ROWS)
-            rows = at if order is None else order[at]
-            ones = np.ones(min(CHUNK_ROWS, count - start))
-            values = {code: column[rows] for code, column in variables.items()}
+        for at, values, extras in _pieces(variables, table, order):
+            ones = np.ones(at.stop - at.start)
             values |= {code: self._placeholder(code, len(ones)) for code in skipped}
-            extras = {role: column[rows] for role, column in table.extras.items()}
             weights, offset = extras.get("weights", ones), extras.get("offset", 0.0)
             if "exposure" in extras:
                 offset = offset + np.log(extras["exposure"])
@@ -142,3 +139,31 @@ class Design:
             if covariate == code
         ]
         return np.full(rows, max(lowest, default=0.0))
+
+
+def _pieces(
+    variables: Record, table: Table, order: IndexArray | None
+) -> Iterator[tuple[slice, Record, Record]]:
+    """Each chunk's place among the rows, its variables and its extras."""
+    count = len(table) if order is None else len(order)
+    for first in range(0, count, _FETCHED_ROWS):
+        stop = min(first + _FETCHED_ROWS, count)
+        fetched = [
+            {
+                key: column[first:stop]
+                if order is None
+                else column.take(order[first:stop], 0)
+                for key, column in columns.items()
+            }
+            for columns in (variables, table.extras)
+        ]
+        for start in range(0, stop - first, CHUNK_ROWS):
+            values, extras = (
+                {key: column[start : start + CHUNK_ROWS] for key, column in own.items()}
+                for own in fetched
+            )
+            yield (
+                slice(first + start, min(first + start + CHUNK_ROWS, stop)),
+                values,
+                extras,
+            )

@@ -65,7 +65,8 @@ class Groups:
         else:
             with _LOOKUP:
                 positions = levels.get_indexer(self.levels)
-        codes = np.append(positions, -1)[self.codes]
+        same = np.array_equal(positions, np.arange(len(positions)))
+        codes = self.codes if same else np.append(positions, -1)[self.codes]
         self._recoded[:] = [(levels, codes)]
         return codes
 
@@ -102,13 +103,30 @@ def _one_column(column: UserInput) -> Groups:
     if ordered := isinstance(series.dtype, pd.CategoricalDtype):
         codes, found = series.cat.codes.to_numpy(), series.cat.categories
     else:
-        codes, found = pd.factorize(series)
+        codes, found = _factorize(series)
     # Integers among objects must stay exact, and periods stay periods.
     values = pd.Series(found, copy=False).infer_objects()
     if not isinstance(values.dtype, pd.PeriodDtype):
         values = tidy(values)
     levels = pd.Index(values.array, tupleize_cols=False)
     return Groups(codes.astype(np.intp, copy=False), levels, ordered)
+
+
+def _factorize(series: pd.Series) -> tuple[IndexArray, pd.Index]:
+    """Integers of a narrow range, as most identifiers are, need no hashing."""
+    if series.dtype in (np.int32, np.int64) and len(series):
+        values = series.to_numpy()
+        lowest = int(values.min())
+        if (span := int(values.max()) - lowest + 1) <= len(values):
+            steps = np.subtract(values, lowest, dtype=np.intp)
+            occurs = np.zeros(span, bool)
+            occurs[steps] = True
+            codes = steps if occurs.all() else (occurs.cumsum() - 1).take(steps)
+            return codes, pd.Index(
+                (np.flatnonzero(occurs) + lowest).astype(values.dtype)
+            )
+    found: tuple[IndexArray, pd.Index] = pd.factorize(series)
+    return found
 
 
 def _parts(levels: pd.Index) -> list[pd.Index]:

@@ -5,7 +5,7 @@
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport fabs, floor, rint
 from libc.stdint cimport int32_t, uint32_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -16,6 +16,48 @@ cdef enum:
     FEW_DENSE = 4
     # Slots for values that a sample has had, so that ties are not sorted again and again.
     SEEN_BITS = 12
+    # So many rows and columns of a dense block fit in the fastest cache and in registers.
+    BATCH = 128
+    TILE = 24
+
+cdef extern from *:
+    """
+    #define TILE_ARGUMENTS double* out, const double* tile, const unsigned char* rows, \\
+        const double* values, Py_ssize_t count
+    static void add_tile_plainly(TILE_ARGUMENTS) {
+        for (int k = 0; k < 24; k += 4) {
+            double a = out[k], b = out[k + 1], c = out[k + 2], d = out[k + 3];
+            for (Py_ssize_t i = 0; i < count; i++) {
+                const double *row = tile + 24 * rows[i] + k, v = values[i];
+                a += v * row[0], b += v * row[1], c += v * row[2], d += v * row[3];
+            }
+            out[k] = a, out[k + 1] = b, out[k + 2] = c, out[k + 3] = d;
+        }
+    }
+    #if defined(__x86_64__) && defined(__GNUC__) && defined(__linux__)
+    /* The same arithmetic in the same order, four columns at a time. */
+    typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+    __attribute__((target("avx"))) static void add_tile_by_fours(TILE_ARGUMENTS) {
+        four* o = (four*)out;
+        four a = o[0], b = o[1], c = o[2], d = o[3], e = o[4], f = o[5];
+        for (Py_ssize_t i = 0; i < count; i++) {
+            const four* row = (const four*)(tile + 24 * rows[i]);
+            const double v = values[i];
+            a += v * row[0], b += v * row[1], c += v * row[2];
+            d += v * row[3], e += v * row[4], f += v * row[5];
+        }
+        o[0] = a, o[1] = b, o[2] = c, o[3] = d, o[4] = e, o[5] = f;
+    }
+    #define add_tile (__builtin_cpu_supports("avx") ? add_tile_by_fours : add_tile_plainly)
+    #else
+    #define add_tile add_tile_plainly
+    #endif
+    """
+    # Adds some `rows` of a tile (BATCH, TILE), times their `values`.
+    void add_tile(
+        double* out, const double* tile, const unsigned char* rows, const double* values,
+        intp count
+    ) noexcept nogil
 
 
 cdef const double[::1] _floats(values, intp size):
@@ -524,6 +566,8 @@ def sparse_products(left, right, rows, weights):
     cdef _Sparse a = _Sparse(left, rows)
     cdef _Sparse b = a if same else _Sparse(right, rows)
     cdef const double[::1] w = _floats(weights, a.starts.shape[0])
+    if same and 20 * np.subtract(a.ends, a.starts).sum() > a.width * w.shape[0]:
+        return _filled_products(a, w)
     # One more row and column, since a lone entry is paired with a zero.
     found = np.zeros((a.width + 1, b.width + 1))
     cdef double[:, ::1] out = found
@@ -552,6 +596,55 @@ def sparse_products(left, right, rows, weights):
     if m < 0 or n < 0:
         raise IndexError("A column lies outside its matrix.")
     return found[: a.width, : b.width]
+
+
+cdef _filled_products(_Sparse a, const double[::1] w):
+    """A'WA as sparse columns times dense tiles, which wins once a twentieth is filled."""
+    cdef intp tiles = (a.width + TILE - 1) // TILE, width = tiles * TILE
+    cdef intp batch, first, count, r, i, t, column, used
+    cdef bint outside = False
+    found = np.zeros((width, width))
+    cdef double[:, ::1] out = found
+    # Vectors that straddle two lines of the cache would take twice as long to load.
+    room = np.zeros(width * BATCH + 8)
+    cdef double[:, :, ::1] block = room[-room.ctypes.data % 64 // 8 :][: width * BATCH].reshape(
+        tiles, BATCH, TILE
+    )
+    cdef double[::1] values = np.empty(width * BATCH + 1)
+    cdef unsigned char[::1] rows = np.empty(width * BATCH + 1, np.uint8)
+    cdef intp[::1] starts = np.zeros(width + 1, np.intp)
+    cdef const double* own
+    with nogil:
+        for batch in range((w.shape[0] + BATCH - 1) // BATCH):
+            first = batch * BATCH
+            count, used = min(<intp>BATCH, w.shape[0] - first), 0
+            for r in range(count):
+                for i in range(a.starts[first + r], a.ends[first + r]):
+                    column = a.columns[i]
+                    if <size_t>column >= <size_t>a.width:
+                        outside = True
+                    else:
+                        block[<size_t>column // TILE, r, <size_t>column % TILE] += a.data[i]
+            for t in range(tiles):
+                for column in range(t * TILE, (t + 1) * TILE):
+                    own = &block[t, 0, column - t * TILE]
+                    for r in range(count):
+                        rows[used], values[used] = r, own[r * TILE] * w[first + r]
+                        used += own[r * TILE] != 0
+                    starts[column + 1] = used
+                for column in range((t + 1) * TILE):
+                    i = starts[column]
+                    add_tile(
+                        &out[column, t * TILE], &block[t, 0, 0], &rows[i], &values[i],
+                        starts[column + 1] - i,
+                    )
+                memset(&block[t, 0, 0], 0, count * TILE * sizeof(double))
+        for r in range(a.width):
+            for i in range(r):
+                out[r, i] = out[i, r]
+    if outside:
+        raise IndexError("A column lies outside its matrix.")
+    return found[: a.width, : a.width]
 
 
 cdef inline void _add_pairs(

@@ -16,6 +16,8 @@ SAMPLE_SIZE = 2048
 # Rows hashed at a time, so that the work stays in the processor's cache.
 _STRIDE = 32_768
 _LARGEST_HASH = 2**32 - 1
+# A foreseen cutoff aims at this many times the sample, so that it rarely falls short.
+_HEADROOM = 1.5
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,25 @@ class Sketch:
     @classmethod
     def of(cls, x: FloatArray, lower: float, upper: float, periodic: bool) -> "Sketch":
         """The sketch of `x`, whose support is from `lower` to `upper`."""
-        sketch, waiting = cls(np.empty(0)), np.empty(0)
+        few = x[:: max(len(x) // 128, 1)]
+        if len(x) > 2 * SAMPLE_SIZE and len(np.unique(few)) == len(few):
+            # Without ties the final cutoff is easy to foresee, which spares most sorting.
+            cutoff = int(_LARGEST_HASH * _HEADROOM * SAMPLE_SIZE / len(x))
+            sketch = cls._below(cutoff, x, lower, upper, periodic)
+            if len(sketch.values) > SAMPLE_SIZE:
+                return sketch
+        return cls._below(_LARGEST_HASH, x, lower, upper, periodic)
+
+    @classmethod
+    def _below(
+        cls, cutoff: int, x: FloatArray, lower: float, upper: float, periodic: bool
+    ) -> "Sketch":
+        sketch, waiting = cls(np.empty(0), cutoff), np.empty(0)
         for start in range(0, len(x), _STRIDE):
             part = x[start : start + _STRIDE]
             found = _loops.active.sample(part, lower, upper, periodic, sketch.cutoff)
             waiting = np.append(waiting, found)
-            if len(waiting) > SAMPLE_SIZE:
+            if len(waiting) > 2 * SAMPLE_SIZE:
                 sketch, waiting = sketch + cls(waiting), waiting[:0]
         return sketch + cls(waiting) if len(waiting) else sketch
 
