@@ -167,7 +167,7 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
         varied, np.minimum(moments.number, grid.values_per_cell), occupied
     )
     values, rows = np.repeat(values / 2, 2), np.repeat(moments.number / 2, 2)
-    to_two, to_three, least, precise, to_rows = _reach(
+    to_two, to_three, to_three_values, to_values, to_rows = _reach(
         grid,
         points,
         [certain, certain, values, values, rows],
@@ -176,12 +176,11 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
     # Kernel weights are taken at the nodes, so those must be in reach as well.
     (to_nodes,) = _reach(grid, grid.nodes, [1.0 * (moments.counts(grid) > EMPTY)], [3])
     three = np.maximum(_MARGIN * to_three, 1.05 * to_nodes)
-    pilot = np.maximum(three, _MARGIN * to_rows)
+    precise, pilot = _MARGIN * to_values, np.maximum(three, _MARGIN * to_rows)
     if grid.exact:
         # Where the nodes are the values, two of them determine a line exactly.
-        two = 1.01 * to_two
-        return Floors(grid, _MARGIN * precise, two, two, pilot)
-    return Floors(grid, _MARGIN * precise, _MARGIN * least, three, pilot)
+        return Floors(grid, precise, 1.01 * to_two, 1.01 * to_two, pilot)
+    return Floors(grid, precise, _MARGIN * to_three_values, three, pilot)
 
 
 def _reach(
