@@ -1,18 +1,21 @@
-"""A fit to 1e8 rows of Parquet (5 GB in the temporary folder) on two 2 GB workers."""
+"""A fit and summary from Parquet on two 2 GB workers, beside summing the same columns.
+
+The argument is the number of rows, 3e7 by default. 1e8 take 5 GB in the temporary folder.
+"""
 
 import resource
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from common import publish  # isort: skip
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
-from speed import formula, simulate
+from speed import formula, rmse, simulate, timed
 
 from ssbf_stats import AdditiveSSBF
 
@@ -25,13 +28,19 @@ def write(seed, folder):
     )
 
 
+def analyse(data, cov_type):
+    results = AdditiveSSBF.from_formula(formula(5), data).fit(cov_type=cov_type)
+    results.summary()
+    return results
+
+
 def peak_gigabytes():
     """Of this process; Linux reports kilobytes."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 if __name__ == "__main__":
-    partitions = int(float(sys.argv[1]) if sys.argv[1:] else 1e8) // PARTITION
+    partitions = int(float(sys.argv[1]) if sys.argv[1:] else 3e7) // PARTITION
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     test, truth = simulate(10_000, 5)
@@ -43,15 +52,16 @@ if __name__ == "__main__":
     ):
         client.gather(client.map(write, range(partitions), folder=folder))
         data = dd.read_parquet(folder)
+        summing, _ = timed(lambda: data.sum().compute(), 3, time.perf_counter)
         for cov_type in ("nonrobust", "HC1"):
-            start = time.perf_counter()
-            results = AdditiveSSBF.from_formula(formula(5), data).fit(cov_type=cov_type)
-            results.summary()
+            seconds, results = timed(
+                partial(analyse, data, cov_type), 1, time.perf_counter
+            )
             table[cov_type, f"{results.nobs:,.0f}"] = {
-                "seconds": time.perf_counter() - start,
+                "seconds": seconds,
+                "over summing": seconds / summing,
                 "worker peak GB": max(client.run(peak_gigabytes).values()),
                 "client peak GB": peak_gigabytes(),
-                "RMSE x 1000": 1000
-                * np.sqrt(np.mean((results.predict(test) - truth) ** 2)),
+                "RMSE x 1000": 1000 * rmse(results.predict(test), truth),
             }
     publish(pd.DataFrame(table).T.rename_axis(["cov_type", "rows"]), "dask_parquet", 2)

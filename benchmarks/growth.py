@@ -7,36 +7,58 @@ from common import publish  # isort: skip
 
 import numpy as np
 import pandas as pd
-from speed import formula, simulate, timed
+from speed import TEST_ROWS, formula, rmse, simulate, timed
 
-from ssbf_stats import AdditiveSSBF
+from ssbf_stats import AdditiveSSBF, AdditiveSSBFResults
 
 
-def measure(task, data):
-    """Seconds, and the peak of allocated memory over the size of the columns used."""
-    seconds, _ = timed(task, 3 if len(data) < 10**7 else 1)
+def peak_bytes(task):
+    """The most memory that the task has allocated at any time."""
     tracemalloc.start()
     task()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return {
+    return peak
+
+
+def measure(task, data, truth):
+    """Seconds, the peak of memory over the size of the columns used, and a fit's error."""
+    seconds, result = timed(task, 3 if len(data) < 10**7 else 1)
+    peak = peak_bytes(task)
+    line = {
         "seconds": seconds,
         "peak MB": peak / 1e6,
         "peak / columns": peak / data.memory_usage(index=False).sum(),
     }
+    if isinstance(result, AdditiveSSBFResults):
+        line["RMSE x 1000"] = 1000 * rmse(result.predict(data.head(TEST_ROWS)), truth)
+    return line
 
 
 def fitter(text, data, **options):
-    return lambda: AdditiveSSBF.from_formula(text, data).fit(**options).component(0)
+    """A fit with one band."""
+
+    def fit():
+        results = AdditiveSSBF.from_formula(text, data).fit(**options)
+        results.component(0)
+        return results
+
+    return fit
 
 
 def tasks(rows):
-    data, _ = simulate(rows, 5)
-    yield "fit", fitter(formula(5), data), data
+    data, truth = simulate(rows, 5)
+    yield "fit", fitter(formula(5), data), data, truth
     if rows < 10**6:
-        wide, _ = simulate(rows, 50)
-        yield "fit, 50 terms", fitter(formula(50), wide), wide
+        wide, truth = simulate(rows, 50)
+        yield "fit, 50 terms", fitter(formula(50), wide), wide, truth
         return
+    for task in further_tasks(data):
+        yield *task, truth
+
+
+def further_tasks(data):
+    rows = len(data)
     results = AdditiveSSBF.from_formula(formula(5), data).fit()
     grouped = data.assign(g=np.random.default_rng(0).integers(0, 1000, rows))
     yield "fit, HC3", fitter(formula(5), data, cov_type="HC3"), data
@@ -63,8 +85,8 @@ def tasks(rows):
 
 if __name__ == "__main__":
     table = {
-        (name, f"{rows:,}"): measure(task, data)
+        (name, f"{rows:,}"): measure(*task)
         for rows in (10**5, 10**6, 10**7)
-        for name, task, data in tasks(rows)
+        for name, *task in tasks(rows)
     }
     publish(pd.DataFrame(table).T.rename_axis(["task", "rows"]), "growth", 2)

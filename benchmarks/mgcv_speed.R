@@ -1,11 +1,12 @@
-# Times bam(discrete=TRUE) on data.csv, with one term's band. Argument: repeats.
+# Times bam(discrete=TRUE) on data.csv, with one term's band.
+# Arguments: repeats, the formula and the family.
 suppressMessages(library(mgcv))
+arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv("data.csv", colClasses = "numeric")
 test <- read.csv("test.csv")
-formula <- reformulate(sprintf("s(%s)", names(test)), "y")
-seconds <- replicate(as.integer(commandArgs(trailingOnly = TRUE)), system.time({
-  fit <<- bam(formula, data = data, discrete = TRUE, nthreads = 1)
+seconds <- replicate(as.integer(arguments[1]), sum(system.time({
+  fit <<- bam(as.formula(arguments[2]), arguments[3], data, discrete = TRUE, nthreads = 1)
   predict(fit, test[1:101, ], type = "terms", terms = "s(x0)", se.fit = TRUE)
-}, gcFirst = FALSE)[["elapsed"]])
-out <- data.frame(predicted = predict(fit, test), seconds = median(seconds))
+}, gcFirst = FALSE)[c("user.self", "sys.self")]))
+out <- data.frame(predicted = predict(fit, test, type = "response"), seconds = median(seconds))
 write.csv(out, "out.csv", row.names = FALSE)

@@ -5,10 +5,7 @@ from scipy import sparse
 
 from ssbf_stats import _loops
 from ssbf_stats._engine.design_matrix import DesignMatrix
-from ssbf_stats._typing import FloatArray, IndexArray
-
-# Where more of a sparse matrix is filled, BLAS on dense blocks beats the compiled loop.
-_FILLED = 0.8
+from ssbf_stats._typing import FloatArray
 
 
 class GramSum:
@@ -28,17 +25,7 @@ class GramSum:
 
 def outer_products(matrix: sparse.csr_matrix) -> FloatArray:
     """S'S for a sparse S."""
-    matrix, count = matrix.tocsr(), matrix.shape[0]
-    return row_products(matrix, matrix, np.arange(count), np.ones(count))
-
-
-def row_products(
-    left: sparse.csr_matrix,
-    right: sparse.csr_matrix,
-    rows: IndexArray,
-    weights: FloatArray,
-) -> FloatArray:
-    """left[rows]' diag(weights) right[rows]."""
-    filled = left is right and left.nnz > _FILLED * left.shape[0] * left.shape[1]
-    loops = _loops.plain if filled else _loops.active
-    return loops.sparse_products(left, right, rows, weights)
+    count = matrix.shape[0]
+    return _loops.active.sparse_products(
+        [matrix.tocsr()], np.arange(count), np.ones(count)
+    )

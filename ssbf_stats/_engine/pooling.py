@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ssbf_stats import _loops
 from ssbf_stats._engine.elimination import Matrix, OwnBlocks, dense, leading_root
-from ssbf_stats._engine.gram import row_products
 from ssbf_stats._typing import FloatArray, IndexArray
 
 # Pooling pays from so many levels a pool, and may take 200 MB.
@@ -45,21 +45,14 @@ def _products(
     between: sparse.csr_matrix, coupling: Matrix, rows: IndexArray, weights: FloatArray
 ) -> FloatArray:
     """C' diag(weights) C over these rows; a dense `coupling` has them first."""
-    if isinstance(coupling, np.ndarray):
-        weighted = coupling[: len(rows)] * weights[:, None]
-        own, mixed = coupling[: len(rows)].T @ weighted, between.T @ weighted
-    else:
-        own = row_products(coupling, coupling, rows, weights)
-        mixed = (
-            row_products(between, coupling, rows, weights)
-            if between.shape[1]
-            else own[:0]
-        )
+    if not isinstance(coupling, np.ndarray):
+        return _loops.active.sparse_products([between, coupling], rows, weights)
+    weighted = coupling[: len(rows)] * weights[:, None]
+    own, mixed = coupling[: len(rows)].T @ weighted, between.T @ weighted
     if not len(mixed):
         return own
-    return np.block(
-        [[row_products(between, between, rows, weights), mixed], [mixed.T, own]]
-    )
+    corner = _loops.active.sparse_products([between], rows, weights)
+    return np.block([[corner, mixed], [mixed.T, own]])
 
 
 @dataclass(frozen=True)

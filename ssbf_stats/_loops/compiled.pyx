@@ -520,152 +520,154 @@ cdef struct Pair:
     intp column
 
 
+_PAIR = np.dtype([("left", "f8"), ("right", "f8"), ("column", np.intp)], align=True)
+
+
+cdef struct Rows:
+    # Some rows of a CSR matrix, whose columns begin at `first` among all.
+    const intp* starts
+    const intp* ends
+    const int32_t* columns
+    const double* data
+    size_t width
+    intp first
+
+
 cdef class _Sparse:
-    """Some rows of a CSR matrix, of which one at a time is read as pairs."""
+    """The same rows of CSR matrices, side by side. Columns are checked as they are read."""
 
-    cdef const intp[::1] starts, ends
-    cdef const int32_t[::1] columns
-    cdef const double[::1] data
-    cdef Pair* pairs
-    cdef intp width
+    cdef Rows* parts
+    cdef intp count, width, entries, longest
+    cdef list views
 
-    def __cinit__(self, matrix, rows):
-        self.width = matrix.shape[1]
-        if matrix.format != "csr" or self.width >= 2**31:
-            raise ValueError("Expected a CSR matrix of fewer than 2**31 columns.")
-        self.data = _floats(matrix.data, len(matrix.indices))
-        self.columns = np.ascontiguousarray(matrix.indices, np.int32)
-        rows = np.asarray(_indices(rows, -1, matrix.shape[0]))
-        self.starts = _indices(matrix.indptr[rows], -1, self.data.shape[0] + 1)
-        self.ends = _indices(matrix.indptr[rows + 1], -1, self.data.shape[0] + 1)
-        cdef intp longest = np.subtract(self.ends, self.starts).max(initial=0)
-        self.pairs = <Pair*>PyMem_Malloc((longest + 1) * sizeof(Pair))
-        if not self.pairs:
+    def __cinit__(self, matrices, rows):
+        cdef const intp[::1] starts, ends
+        cdef const int32_t[::1] columns
+        cdef const double[::1] data
+        self.parts, self.views = <Rows*>PyMem_Malloc((len(matrices) + 1) * sizeof(Rows)), []
+        if not self.parts:
             raise MemoryError()
+        for matrix in matrices:
+            if matrix.format != "csr" or matrix.shape[1] >= 2**31:
+                raise ValueError("Expected a CSR matrix of fewer than 2**31 columns.")
+            data = _floats(matrix.data, len(matrix.indices))
+            columns = np.ascontiguousarray(matrix.indices, np.int32)
+            rows = np.asarray(_indices(rows, -1, matrix.shape[0]))
+            starts = _indices(matrix.indptr[rows], -1, data.shape[0] + 1)
+            ends = _indices(matrix.indptr[rows + 1], -1, data.shape[0] + 1)
+            self.views += [starts, ends, columns, data]
+            self.parts[self.count] = Rows(
+                &starts[0], &ends[0], &columns[0], &data[0], matrix.shape[1], self.width
+            )
+            lengths = np.subtract(ends, starts)
+            self.entries += lengths.sum()
+            self.longest += lengths.max(initial=0)
+            self.width += matrix.shape[1]
+            self.count += 1
 
     def __dealloc__(self):
-        PyMem_Free(self.pairs)
-
-    cdef intp read(self, intp row) noexcept nogil:
-        """The number of pairs, or -1 if a column lies outside the matrix."""
-        cdef intp i = self.starts[row], end = self.ends[row], count = 0, column
-        cdef bint joined
-        while i < end:
-            column = self.columns[i]
-            joined = i + 1 < end and self.columns[i + 1] == column + 1
-            if column < 0 or column + joined >= self.width:
-                return -1
-            self.pairs[count] = Pair(self.data[i], self.data[i + 1] if joined else 0.0, column)
-            count += 1
-            i += 1 + joined
-        return count
+        PyMem_Free(self.parts)
 
 
-def sparse_products(left, right, rows, weights):
-    cdef bint same = left is right
-    cdef _Sparse a = _Sparse(left, rows)
-    cdef _Sparse b = a if same else _Sparse(right, rows)
-    cdef const double[::1] w = _floats(weights, a.starts.shape[0])
-    if same and 20 * np.subtract(a.ends, a.starts).sum() > a.width * w.shape[0]:
-        return _filled_products(a, w)
-    # One more row and column, since a lone entry is paired with a zero.
-    found = np.zeros((a.width + 1, b.width + 1))
-    cdef double[:, ::1] out = found
-    cdef intp r, i, j, m = 0, n = 0, width = b.width + 1
-    cdef double a0, a1
-    cdef double* top
-    with nogil:
-        for r in range(w.shape[0]):
-            m = a.read(r)
-            n = m if same else b.read(r)
-            if m < 0 or n < 0:
-                break
-            for i in range(m):
-                top = &out[a.pairs[i].column, 0]
-                a0, a1 = w[r] * a.pairs[i].left, w[r] * a.pairs[i].right
-                j = i + 1 if same else 0
-                if same:
-                    _add_pairs(top, a0 / 2, a.pairs + i, 1)
-                    _add_pairs(top + width, a1 / 2, a.pairs + i, 1)
-                if a1 == 0:
-                    _add_pairs(top, a0, b.pairs + j, n - j)
-                else:
-                    _add_pairs_twice(top, top + width, a0, a1, b.pairs + j, n - j)
-        if same:
-            _symmetrise(&out[0, 0], a.width, width)
-    if m < 0 or n < 0:
-        raise IndexError("A column lies outside its matrix.")
-    return found[: a.width, : b.width]
-
-
-cdef _filled_products(_Sparse a, const double[::1] w):
-    """A'WA as sparse columns times dense tiles, which wins once a twentieth is filled."""
-    cdef intp tiles = (a.width + TILE - 1) // TILE, width = tiles * TILE
-    cdef intp batch, first, count, r, i, t, column, used
-    cdef bint outside = False
-    found = np.zeros((width, width))
-    cdef double[:, ::1] out = found
-    # Vectors that straddle two lines of the cache would take twice as long to load.
-    room = np.zeros(width * BATCH + 8)
-    cdef double[:, :, ::1] block = room[-room.ctypes.data % 64 // 8 :][: width * BATCH].reshape(
-        tiles, BATCH, TILE
-    )
-    cdef double[::1] values = np.empty(width * BATCH + 1)
-    cdef unsigned char[::1] rows = np.empty(width * BATCH + 1, np.uint8)
-    cdef intp[::1] starts = np.zeros(width + 1, np.intp)
-    cdef const double* own
-    with nogil:
-        for batch in range((w.shape[0] + BATCH - 1) // BATCH):
-            first = batch * BATCH
-            count, used = min(<intp>BATCH, w.shape[0] - first), 0
-            for r in range(count):
-                for i in range(a.starts[first + r], a.ends[first + r]):
-                    column = a.columns[i]
-                    if <size_t>column >= <size_t>a.width:
-                        outside = True
-                    else:
-                        block[<size_t>column // TILE, r, <size_t>column % TILE] += a.data[i]
-            for t in range(tiles):
-                for column in range(t * TILE, (t + 1) * TILE):
-                    own = &block[t, 0, column - t * TILE]
-                    for r in range(count):
-                        rows[used], values[used] = r, own[r * TILE] * w[first + r]
-                        used += own[r * TILE] != 0
-                    starts[column + 1] = used
-                for column in range((t + 1) * TILE):
-                    i = starts[column]
-                    add_tile(
-                        &out[column, t * TILE], &block[t, 0, 0], &rows[i], &values[i],
-                        starts[column + 1] - i,
-                    )
-                memset(&block[t, 0, 0], 0, count * TILE * sizeof(double))
-        for r in range(a.width):
-            for i in range(r):
-                out[r, i] = out[i, r]
-    if outside:
+def sparse_products(matrices, rows, weights):
+    cdef _Sparse a = _Sparse(matrices, rows)
+    cdef const double[::1] w = _floats(weights, len(rows))
+    # Tiles win once a twentieth of the entries are filled.
+    found = (_by_tiles if 20 * a.entries > a.width * w.shape[0] else _by_pairs)(a, w)
+    if found is None:
         raise IndexError("A column lies outside its matrix.")
     return found[: a.width, : a.width]
 
 
-cdef inline void _add_pairs(
-    double* out, double factor, const Pair* pairs, intp count
-) noexcept nogil:
-    cdef intp j
+cdef _by_pairs(_Sparse a, const double[::1] w):
+    """A'WA, by the products of each row's entries, taken two neighbours at a time."""
+    # One more row and column, since a lone entry is paired with a zero.
+    cdef intp r, k, i, j, end, count, width = a.width + 1
+    found = np.zeros((width, width))
+    cdef double[:, ::1] out = found
+    cdef Pair[::1] pairs = np.empty(a.longest + 1, _PAIR)
+    cdef double a0, a1, b0, b1
     cdef double* at
-    for j in range(count):
-        at = out + pairs[j].column
-        at[0], at[1] = at[0] + factor * pairs[j].left, at[1] + factor * pairs[j].right
+    cdef size_t column
+    cdef bint joined
+    cdef Rows part
+    with nogil:
+        for r in range(w.shape[0]):
+            count = 0
+            for k in range(a.count):
+                part = a.parts[k]
+                i, end = part.starts[r], part.ends[r]
+                while i < end:
+                    column = part.columns[i]
+                    joined = i + 1 < end and <size_t>part.columns[i + 1] == column + 1
+                    if column >= part.width or column + joined >= part.width:
+                        with gil:
+                            return None
+                    b1 = part.data[i + 1] if joined else 0.0
+                    pairs[count] = Pair(part.data[i], b1, part.first + column)
+                    count, i = count + 1, i + 1 + joined
+            for i in range(count):
+                # A pair times itself counts half, since the transpose is added.
+                a0, a1 = w[r] * pairs[i].left / 2, w[r] * pairs[i].right / 2
+                for j in range(i, count):
+                    at = &out[pairs[i].column, pairs[j].column]
+                    b0, b1 = pairs[j].left, pairs[j].right
+                    at[0], at[1] = at[0] + a0 * b0, at[1] + a0 * b1
+                    at += width
+                    at[0], at[1] = at[0] + a1 * b0, at[1] + a1 * b1
+                    if j == i:
+                        a0, a1 = 2 * a0, 2 * a1
+        _symmetrise(&out[0, 0], a.width, width)
+    return found
 
 
-cdef inline void _add_pairs_twice(
-    double* top, double* below, double a0, double a1, const Pair* pairs, intp count
-) noexcept nogil:
-    cdef intp j, column
-    cdef double b0, b1
-    for j in range(count):
-        column, b0, b1 = pairs[j].column, pairs[j].left, pairs[j].right
-        top[column], top[column + 1] = top[column] + a0 * b0, top[column + 1] + a0 * b1
-        below[column], below[column + 1] = below[column] + a1 * b0, below[column + 1] + a1 * b1
+cdef _by_tiles(_Sparse a, const double[::1] w):
+    """A'WA, as sparse columns times dense tiles, for a batch of rows at a time."""
+    cdef intp tiles = (a.width + TILE - 1) // TILE, width = tiles * TILE
+    cdef intp batch, r, row, k, i, t, used
+    cdef size_t column
+    found = np.zeros((width, width))
+    cdef double[:, ::1] out = found
+    # Vectors that straddle two lines of the cache would take twice as long to load.
+    room = np.zeros(width * BATCH + 8)
+    room = room[-room.ctypes.data % 64 // 8 :][: width * BATCH]
+    cdef double[:, :, ::1] block = room.reshape(tiles, BATCH, TILE)
+    # Each column's entries in the batch. The padding spreads them over the cache.
+    cdef double[:, ::1] values = np.empty((width, BATCH + 8))
+    cdef unsigned char[:, ::1] rows = np.empty((width, BATCH + 64), np.uint8)
+    cdef intp[::1] counts = np.zeros(width, np.intp)
+    cdef double value
+    cdef Rows part
+    with nogil:
+        for batch in range((w.shape[0] + BATCH - 1) // BATCH):
+            for r in range(min(<intp>BATCH, w.shape[0] - batch * BATCH)):
+                row = batch * BATCH + r
+                for k in range(a.count):
+                    part = a.parts[k]
+                    for i in range(part.starts[row], part.ends[row]):
+                        column, value = part.columns[i], part.data[i]
+                        if column >= part.width:
+                            with gil:
+                                return None
+                        column += part.first
+                        block[column // TILE, r, column % TILE] += value
+                        used = counts[column]
+                        if used and rows[column, used - 1] == r:
+                            values[column, used - 1] += value * w[row]
+                        else:
+                            rows[column, used], values[column, used] = r, value * w[row]
+                            counts[column] = used + 1
+            for t in range(tiles):
+                for k in range((t + 1) * TILE):
+                    add_tile(
+                        &out[k, t * TILE], &block[t, 0, 0], &rows[k, 0], &values[k, 0], counts[k]
+                    )
+                memset(&block[t, 0, 0], 0, BATCH * TILE * sizeof(double))
+            counts[:] = 0
+        for r in range(a.width):
+            for i in range(r):
+                out[r, i] = out[i, r]
+    return found
 
 
 cdef inline double _distance(double point, double node, bint periodic) noexcept nogil:

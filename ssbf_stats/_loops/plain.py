@@ -210,22 +210,18 @@ def run_sums(
 
 
 def sparse_products(
-    left: sparse.csr_matrix,
-    right: sparse.csr_matrix,
-    rows: IndexArray,
-    weights: FloatArray,
+    matrices: list[sparse.csr_matrix], rows: IndexArray, weights: FloatArray
 ) -> FloatArray:
-    """left[rows]' diag(weights) right[rows]; by dense blocks unless they are very sparse."""
-    if left.nnz < left.shape[0] * left.shape[1] / 20:
-        return np.asarray(
-            (left[rows].T @ sparse.diags(weights) @ right[rows]).toarray()
-        )
-    total = np.zeros((left.shape[1], right.shape[1]))
+    """S' diag(weights) S, where S has these `rows` of the `matrices` side by side."""
+    whole = sparse.hstack([matrix[rows] for matrix in matrices], format="csr")
+    width = whole.shape[1]
+    if whole.nnz < len(rows) * width / 20:
+        return np.asarray((whole.T @ (sparse.diags(weights) @ whole)).toarray())
+    total = np.zeros((width, width))
     for start in range(0, len(rows), _DENSE_ROWS):
         at = slice(start, start + _DENSE_ROWS)
-        block = left[rows[at]].toarray()
-        other = block if left is right else right[rows[at]].toarray()
-        total += (block.T * weights[at]) @ other
+        block = whole[at].toarray()
+        total += (block.T * weights[at]) @ block
     return total
 
 
