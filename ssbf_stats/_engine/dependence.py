@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ssbf_stats._engine.additive import Additive
 from ssbf_stats._engine.autoregression import Patterns
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.elimination import Matrix, OwnBlocks, dense
+from ssbf_stats._engine.pooling import Explained, Pools, explained
 from ssbf_stats._engine.timeline import Timeline
-from ssbf_stats._input.design import Chunk
+from ssbf_stats._input.design import Chunk, Design
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.grouping import Grouping
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, IndexArray
 
 if TYPE_CHECKING:
     from ssbf_stats._engine.whitening import Eliminated
@@ -87,11 +87,26 @@ class Dependence:
         assert self.timeline is not None
         return Patterns.of(self.timeline, self.order)
 
-    def matrix(self, chunk: Chunk, table: Table | None = None) -> DesignMatrix:
-        """These rows of D; a working grouping finds its clusters in the `table`."""
-        if self.clusters is not None and table is not None:
-            level = self.clusters.get_indexer(table.extras["clusters"][chunk.at, 0])
-            chunk = replace(chunk, values={**chunk.values, CLUSTERS: level})
+    def cluster_levels(self, table: Table) -> IndexArray | None:
+        """Each row's level of a working grouping by clusters, if there is one."""
+        if self.clusters is None or not len(table):
+            return None
+        return np.asarray(self.clusters.get_indexer(table.extras["clusters"][:, 0]))
+
+    def leading_levels(self, design: Design, table: Table) -> IndexArray:
+        """Each row's level of the factor that the leading groupings share."""
+        factor = self.groupings[0].factor
+        found = (
+            self.cluster_levels(table)
+            if factor == CLUSTERS
+            else design.column(factor, table)
+        )
+        return np.asarray(found)
+
+    def matrix(self, chunk: Chunk, clusters: IndexArray | None = None) -> DesignMatrix:
+        """These rows of D; a working grouping needs their `cluster_levels`."""
+        if clusters is not None:
+            chunk = replace(chunk, values={**chunk.values, CLUSTERS: clusters})
         pairs = zip(self.groupings, self.columns, strict=True)
         parts = [grouping.columns(chunk, at.start) for grouping, at in pairs]
         return DesignMatrix(np.empty((0, len(chunk))), parts, self.size)
@@ -114,13 +129,42 @@ class _Cached:
 class Products(_Cached):
     """X'WX (P + 1, P + 1), D'WX (L, P + 1) and D'WD, after any whitening in time.
 
-    `log_determinant` is that of the errors' correlation matrix.
+    `log_determinant` is that of the errors' correlation matrix. Products that are
+    `reused` serve every θ, so that work done on them once may pay.
     """
 
     gram: FloatArray
     coupling: Matrix
     own: OwnBlocks
     log_determinant: float = 0.0
+    reused: bool = False
+
+    @cached_property
+    def further_coupling(self) -> FloatArray:
+        """The rows of D'WX that are not the leading groupings', (L2, P + 1)."""
+        return dense(self.coupling[self.own.between.shape[0] :])
+
+    @property
+    def further_own(self) -> FloatArray:
+        """Their block of D'WD, (L2, L2)."""
+        return self.own.second
+
+    def explained(self, ridges: FloatArray) -> Explained:
+        """By the leading groupings, if they have these ridges."""
+        return explained(self.own, self.coupling, ridges)
+
+    @cached_property
+    def _pools(self) -> dict[bool, Pools | None]:
+        return {}
+
+    def pooled(self, dependence: Dependence) -> "Products | Pools":
+        """The cheapest form for the likelihood at many θ."""
+        if not (self.reused and dependence.parameters):
+            return self
+        random = dependence.random[0] < dependence.leading
+        if random not in self._pools:
+            self._pools[random] = Pools.of(self.gram, self.coupling, self.own, random)
+        return self._pools[random] or self
 
     def whitened(self, partial_correlations: FloatArray) -> "Products":
         """Without serial errors there is nothing to whiten."""
@@ -128,9 +172,8 @@ class Products(_Cached):
 
     def reduced(self, basis: FloatArray) -> "Products":
         """For the columns X @ basis."""
-        return replace(
-            self, gram=basis.T @ self.gram @ basis, coupling=self.coupling @ basis
-        )
+        gram, coupling = basis.T @ self.gram @ basis, self.coupling @ basis
+        return Products(gram, coupling, self.own, self.log_determinant)
 
     def quadratic(self, coef: FloatArray, effects: FloatArray) -> float:
         """The weighted sum of squares of X @ coef + D @ effects."""
@@ -145,6 +188,10 @@ class Series(_Cached):
     dependence: Dependence
     columns: Matrix
     groups: sparse.csr_matrix
+
+    def pooled(self, dependence: Dependence) -> "Series":
+        """Whitening changes the levels' weights, so they cannot be pooled."""
+        return self
 
     def reduced(self, basis: FloatArray) -> "Series":
         """For the columns X @ basis."""
@@ -185,58 +232,3 @@ class Series(_Cached):
 
 
 _NO_GROUPS = OwnBlocks(np.empty((0, 0, 0)), sparse.csr_matrix((0, 0)), np.empty((0, 0)))
-
-
-@dataclass(frozen=True)
-class Gathered(Additive):
-    """One table's share, in raw columns: the sums D'WX and D'WD, or else the rows."""
-
-    coupling: sparse.csr_matrix | None
-    own: sparse.csr_matrix | None
-    columns: list[sparse.csr_matrix]
-    groups: list[sparse.csr_matrix]
-
-    def finish(
-        self, dependence: Dependence, coding: sparse.csr_matrix | None, gram: FloatArray
-    ) -> Products | Series:
-        """In the model's columns; `coding` is None if those are the raw ones."""
-        recode = (
-            None
-            if coding is None
-            else sparse.block_diag([coding, [[1.0]]], format="csr")
-        )
-
-        def in_model(raw: sparse.csr_matrix) -> sparse.csr_matrix:
-            return raw if recode is None else raw @ recode
-
-        if dependence.timeline is None:
-            assert self.coupling is not None and self.own is not None
-            return Products(gram, in_model(self.coupling), dependence.split(self.own))
-        order = dependence.timeline.order
-        columns, groups = (
-            sparse.vstack(parts, format="csr")[order]
-            for parts in (self.columns, self.groups)
-        )
-        return Series(dependence, in_model(columns), groups)
-
-
-def gather(
-    dependence: Dependence,
-    matrix: DesignMatrix,
-    groups: DesignMatrix,
-    weights: FloatArray,
-) -> Gathered:
-    """For some rows of [Z | y] and of D."""
-    if dependence.order:
-        root = sparse.diags(np.sqrt(weights))
-        return Gathered(
-            None, None, [root @ matrix.to_sparse()], [root @ groups.to_sparse()]
-        )
-    coupling, own = [], []
-    for part in groups.parts:
-        weighted = weights * part.entries[0][1]
-        coupling.append(matrix.group_sums(weighted, part.cell, part.cells))
-        own.append(groups.group_sums(weighted, part.cell, part.cells))
-    return Gathered(
-        sparse.vstack(coupling, format="csr"), sparse.vstack(own, format="csr"), [], []
-    )

@@ -1,6 +1,6 @@
 """A chunk of the design matrix Z, stored as its few nonzero entries per row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,30 +22,24 @@ class DesignMatrix:
     parts: list[CellColumns]
     width: int
 
-    @classmethod
-    def stacked(cls, chunks: Sequence["DesignMatrix"]) -> "DesignMatrix":
-        """Chunks with the same columns, one below the other."""
+    @property
+    def entries_per_row(self) -> int:
+        """How many are stored."""
+        return len(self.dense) + sum(len(part.entries) for part in self.parts)
+
+    def take(self, rows: IndexArray) -> "DesignMatrix":
+        """The rows at these positions."""
         parts = [
             CellColumns(
-                np.concatenate([own.cell for own in same]),
-                same[0].cells,
-                [
-                    (first, np.concatenate([own.entries[k][1] for own in same]))
-                    for k, (first, _) in enumerate(same[0].entries)
-                ],
+                part.cell[rows], part.cells, [(k, v[rows]) for k, v in part.entries]
             )
-            for same in zip(*(chunk.parts for chunk in chunks), strict=True)
+            for part in self.parts
         ]
-        return cls(np.hstack([chunk.dense for chunk in chunks]), parts, chunks[0].width)
+        return DesignMatrix(self.dense.take(rows, 1), parts, self.width)
 
     def beside(self, other: "DesignMatrix") -> "DesignMatrix":
         """[Z | other], where `other` has no dense columns."""
-        moved = [
-            CellColumns(
-                part.cell, part.cells, [(self.width + k, v) for k, v in part.entries]
-            )
-            for part in other.parts
-        ]
+        moved = [part.moved(self.width) for part in other.parts]
         return DesignMatrix(self.dense, self.parts + moved, self.width + other.width)
 
     def with_column(self, values: FloatArray) -> "DesignMatrix":
@@ -53,7 +47,8 @@ class DesignMatrix:
         column = CellColumns(np.zeros(len(values), np.intp), 1, [(self.width, values)])
         return DesignMatrix(self.dense, [*self.parts, column], self.width + 1)
 
-    def _entries(self) -> Iterator[tuple[IndexArray, FloatArray]]:
+    def entries(self) -> Iterator[tuple[IndexArray, FloatArray]]:
+        """Columns and values (n,) of each entry of the `parts`."""
         for part in self.parts:
             for first, values in part.entries:
                 yield part.cell + first, values
@@ -76,7 +71,7 @@ class DesignMatrix:
         leading = [(np.full(size, k), x) for k, x in enumerate(self.dense)]
         if not (leading or self.parts):
             return sparse.csr_matrix((size, self.width))
-        columns, values = zip(*leading, *self._entries(), strict=True)
+        columns, values = zip(*leading, *self.entries(), strict=True)
         return sparse.csr_matrix(
             (
                 np.column_stack(values).ravel(),
@@ -85,20 +80,3 @@ class DesignMatrix:
             ),
             shape=(size, self.width),
         )
-
-    def group_sums(
-        self, vector: FloatArray, group: IndexArray, groups: int
-    ) -> sparse.csr_matrix:
-        """Z' @ vector within each group, (groups, width)."""
-        return membership(group, groups, vector) @ self.to_sparse()
-
-
-def membership(
-    group: IndexArray, groups: int, weights: FloatArray | None = None
-) -> sparse.csr_matrix:
-    """The matrix that adds up the rows of each group, (groups, n)."""
-    size = len(group)
-    values = np.ones(size) if weights is None else weights
-    return sparse.csc_matrix(
-        (values, group, np.arange(size + 1)), (groups, size)
-    ).tocsr()

@@ -24,8 +24,8 @@ class GroupEffects:
         The groupings, in the order of the effects.
     values, ridge : (L,)
         u, and σ²/τ², which is zero for a fixed effect.
-    coupling : (L, P), sparse
-        D'WZ.
+    coupling : (L, P + 1), sparse
+        D'W[Z | y].
     feedback : (P, P)
         The map from the sums r to f.
     """
@@ -40,7 +40,7 @@ class GroupEffects:
     @cached_property
     def regression(self) -> Regression:
         """K = M⁻¹ D'WZ, by which an error in f moves the effects."""
-        return self.elimination.regression(self.coupling)
+        return self.elimination.regression(self.coupling[:, : len(self.feedback)])
 
     def own_variances(self, columns: sparse.csr_matrix) -> FloatArray:
         """The variance over σ² of d'u if f were known, for each row d of `columns`."""

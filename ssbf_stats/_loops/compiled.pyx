@@ -5,7 +5,7 @@
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport fabs, floor, rint
 from libc.stdint cimport int32_t, uint32_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -16,6 +16,48 @@ cdef enum:
     FEW_DENSE = 4
     # Slots for values that a sample has had, so that ties are not sorted again and again.
     SEEN_BITS = 12
+    # So many rows and columns of a dense block fit in the fastest cache and in registers.
+    BATCH = 128
+    TILE = 24
+
+cdef extern from *:
+    """
+    #define TILE_ARGUMENTS double* out, const double* tile, const unsigned char* rows, \\
+        const double* values, Py_ssize_t count
+    static void add_tile_plainly(TILE_ARGUMENTS) {
+        for (int k = 0; k < 24; k += 4) {
+            double a = out[k], b = out[k + 1], c = out[k + 2], d = out[k + 3];
+            for (Py_ssize_t i = 0; i < count; i++) {
+                const double *row = tile + 24 * rows[i] + k, v = values[i];
+                a += v * row[0], b += v * row[1], c += v * row[2], d += v * row[3];
+            }
+            out[k] = a, out[k + 1] = b, out[k + 2] = c, out[k + 3] = d;
+        }
+    }
+    #if defined(__x86_64__) && defined(__GNUC__) && defined(__linux__)
+    /* The same arithmetic in the same order, four columns at a time. */
+    typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+    __attribute__((target("avx"))) static void add_tile_by_fours(TILE_ARGUMENTS) {
+        four* o = (four*)out;
+        four a = o[0], b = o[1], c = o[2], d = o[3], e = o[4], f = o[5];
+        for (Py_ssize_t i = 0; i < count; i++) {
+            const four* row = (const four*)(tile + 24 * rows[i]);
+            const double v = values[i];
+            a += v * row[0], b += v * row[1], c += v * row[2];
+            d += v * row[3], e += v * row[4], f += v * row[5];
+        }
+        o[0] = a, o[1] = b, o[2] = c, o[3] = d, o[4] = e, o[5] = f;
+    }
+    #define add_tile (__builtin_cpu_supports("avx") ? add_tile_by_fours : add_tile_plainly)
+    #else
+    #define add_tile add_tile_plainly
+    #endif
+    """
+    # Adds some `rows` of a tile (BATCH, TILE), times their `values`.
+    void add_tile(
+        double* out, const double* tile, const unsigned char* rows, const double* values,
+        intp count
+    ) noexcept nogil
 
 
 cdef const double[::1] _floats(values, intp size):
@@ -478,100 +520,154 @@ cdef struct Pair:
     intp column
 
 
+_PAIR = np.dtype([("left", "f8"), ("right", "f8"), ("column", np.intp)], align=True)
+
+
+cdef struct Rows:
+    # Some rows of a CSR matrix, whose columns begin at `first` among all.
+    const intp* starts
+    const intp* ends
+    const int32_t* columns
+    const double* data
+    size_t width
+    intp first
+
+
 cdef class _Sparse:
-    """A CSR matrix, from which one row at a time is read as pairs."""
+    """The same rows of CSR matrices, side by side. Columns are checked as they are read."""
 
-    cdef const intp[::1] starts
-    cdef const int32_t[::1] columns
-    cdef const double[::1] data
-    cdef Pair* pairs
-    cdef intp height, width
+    cdef Rows* parts
+    cdef intp count, width, entries, longest
+    cdef list views
 
-    def __cinit__(self, matrix):
-        self.height, self.width = matrix.shape
-        if matrix.format != "csr" or self.width >= 2**31:
-            raise ValueError("Expected a CSR matrix of fewer than 2**31 columns.")
-        self.data = _floats(matrix.data, len(matrix.indices))
-        self.columns = np.ascontiguousarray(matrix.indices, np.int32)
-        self.starts = _indices(matrix.indptr, self.height + 1, self.data.shape[0] + 1)
-        cdef intp longest = np.diff(matrix.indptr).max(initial=0)
-        self.pairs = <Pair*>PyMem_Malloc((longest + 1) * sizeof(Pair))
-        if not self.pairs:
+    def __cinit__(self, matrices, rows):
+        cdef const intp[::1] starts, ends
+        cdef const int32_t[::1] columns
+        cdef const double[::1] data
+        self.parts, self.views = <Rows*>PyMem_Malloc((len(matrices) + 1) * sizeof(Rows)), []
+        if not self.parts:
             raise MemoryError()
+        for matrix in matrices:
+            if matrix.format != "csr" or matrix.shape[1] >= 2**31:
+                raise ValueError("Expected a CSR matrix of fewer than 2**31 columns.")
+            data = _floats(matrix.data, len(matrix.indices))
+            columns = np.ascontiguousarray(matrix.indices, np.int32)
+            rows = np.asarray(_indices(rows, -1, matrix.shape[0]))
+            starts = _indices(matrix.indptr[rows], -1, data.shape[0] + 1)
+            ends = _indices(matrix.indptr[rows + 1], -1, data.shape[0] + 1)
+            self.views += [starts, ends, columns, data]
+            self.parts[self.count] = Rows(
+                &starts[0], &ends[0], &columns[0], &data[0], matrix.shape[1], self.width
+            )
+            lengths = np.subtract(ends, starts)
+            self.entries += lengths.sum()
+            self.longest += lengths.max(initial=0)
+            self.width += matrix.shape[1]
+            self.count += 1
 
     def __dealloc__(self):
-        PyMem_Free(self.pairs)
-
-    cdef intp read(self, intp row) noexcept nogil:
-        """The number of pairs, or -1 if a column lies outside the matrix."""
-        cdef intp i = self.starts[row], end = self.starts[row + 1], count = 0, column
-        cdef bint joined
-        while i < end:
-            column = self.columns[i]
-            joined = i + 1 < end and self.columns[i + 1] == column + 1
-            if column < 0 or column + joined >= self.width:
-                return -1
-            self.pairs[count] = Pair(self.data[i], self.data[i + 1] if joined else 0.0, column)
-            count += 1
-            i += 1 + joined
-        return count
+        PyMem_Free(self.parts)
 
 
-def sparse_products(left, right, rows, weights):
-    cdef bint same = left is right
-    cdef _Sparse a = _Sparse(left)
-    cdef _Sparse b = a if same else _Sparse(right)
-    cdef const intp[::1] row = _indices(rows, -1, min(a.height, b.height))
-    cdef const double[::1] w = _floats(weights, row.shape[0])
-    # One more row and column, since a lone entry is paired with a zero.
-    found = np.zeros((a.width + 1, b.width + 1))
-    cdef double[:, ::1] out = found
-    cdef intp r, i, j, m = 0, n = 0, width = b.width + 1
-    cdef double a0, a1
-    cdef double* top
-    with nogil:
-        for r in range(row.shape[0]):
-            m = a.read(row[r])
-            n = m if same else b.read(row[r])
-            if m < 0 or n < 0:
-                break
-            for i in range(m):
-                top = &out[a.pairs[i].column, 0]
-                a0, a1 = w[r] * a.pairs[i].left, w[r] * a.pairs[i].right
-                j = i + 1 if same else 0
-                if same:
-                    _add_pairs(top, a0 / 2, a.pairs + i, 1)
-                    _add_pairs(top + width, a1 / 2, a.pairs + i, 1)
-                if a1 == 0:
-                    _add_pairs(top, a0, b.pairs + j, n - j)
-                else:
-                    _add_pairs_twice(top, top + width, a0, a1, b.pairs + j, n - j)
-        if same:
-            _symmetrise(&out[0, 0], a.width, width)
-    if m < 0 or n < 0:
+def sparse_products(matrices, rows, weights):
+    cdef _Sparse a = _Sparse(matrices, rows)
+    cdef const double[::1] w = _floats(weights, len(rows))
+    # Tiles win once a twentieth of the entries are filled.
+    found = (_by_tiles if 20 * a.entries > a.width * w.shape[0] else _by_pairs)(a, w)
+    if found is None:
         raise IndexError("A column lies outside its matrix.")
-    return found[: a.width, : b.width]
+    return found[: a.width, : a.width]
 
 
-cdef inline void _add_pairs(
-    double* out, double factor, const Pair* pairs, intp count
-) noexcept nogil:
-    cdef intp j
+cdef _by_pairs(_Sparse a, const double[::1] w):
+    """A'WA, by the products of each row's entries, taken two neighbours at a time."""
+    # One more row and column, since a lone entry is paired with a zero.
+    cdef intp r, k, i, j, end, count, width = a.width + 1
+    found = np.zeros((width, width))
+    cdef double[:, ::1] out = found
+    cdef Pair[::1] pairs = np.empty(a.longest + 1, _PAIR)
+    cdef double a0, a1, b0, b1
     cdef double* at
-    for j in range(count):
-        at = out + pairs[j].column
-        at[0], at[1] = at[0] + factor * pairs[j].left, at[1] + factor * pairs[j].right
+    cdef size_t column
+    cdef bint joined
+    cdef Rows part
+    with nogil:
+        for r in range(w.shape[0]):
+            count = 0
+            for k in range(a.count):
+                part = a.parts[k]
+                i, end = part.starts[r], part.ends[r]
+                while i < end:
+                    column = part.columns[i]
+                    joined = i + 1 < end and <size_t>part.columns[i + 1] == column + 1
+                    if column >= part.width or column + joined >= part.width:
+                        with gil:
+                            return None
+                    b1 = part.data[i + 1] if joined else 0.0
+                    pairs[count] = Pair(part.data[i], b1, part.first + column)
+                    count, i = count + 1, i + 1 + joined
+            for i in range(count):
+                # A pair times itself counts half, since the transpose is added.
+                a0, a1 = w[r] * pairs[i].left / 2, w[r] * pairs[i].right / 2
+                for j in range(i, count):
+                    at = &out[pairs[i].column, pairs[j].column]
+                    b0, b1 = pairs[j].left, pairs[j].right
+                    at[0], at[1] = at[0] + a0 * b0, at[1] + a0 * b1
+                    at += width
+                    at[0], at[1] = at[0] + a1 * b0, at[1] + a1 * b1
+                    if j == i:
+                        a0, a1 = 2 * a0, 2 * a1
+        _symmetrise(&out[0, 0], a.width, width)
+    return found
 
 
-cdef inline void _add_pairs_twice(
-    double* top, double* below, double a0, double a1, const Pair* pairs, intp count
-) noexcept nogil:
-    cdef intp j, column
-    cdef double b0, b1
-    for j in range(count):
-        column, b0, b1 = pairs[j].column, pairs[j].left, pairs[j].right
-        top[column], top[column + 1] = top[column] + a0 * b0, top[column + 1] + a0 * b1
-        below[column], below[column + 1] = below[column] + a1 * b0, below[column + 1] + a1 * b1
+cdef _by_tiles(_Sparse a, const double[::1] w):
+    """A'WA, as sparse columns times dense tiles, for a batch of rows at a time."""
+    cdef intp tiles = (a.width + TILE - 1) // TILE, width = tiles * TILE
+    cdef intp batch, r, row, k, i, t, used
+    cdef size_t column
+    found = np.zeros((width, width))
+    cdef double[:, ::1] out = found
+    # Vectors that straddle two lines of the cache would take twice as long to load.
+    room = np.zeros(width * BATCH + 8)
+    room = room[-room.ctypes.data % 64 // 8 :][: width * BATCH]
+    cdef double[:, :, ::1] block = room.reshape(tiles, BATCH, TILE)
+    # Each column's entries in the batch. The padding spreads them over the cache.
+    cdef double[:, ::1] values = np.empty((width, BATCH + 8))
+    cdef unsigned char[:, ::1] rows = np.empty((width, BATCH + 64), np.uint8)
+    cdef intp[::1] counts = np.zeros(width, np.intp)
+    cdef double value
+    cdef Rows part
+    with nogil:
+        for batch in range((w.shape[0] + BATCH - 1) // BATCH):
+            for r in range(min(<intp>BATCH, w.shape[0] - batch * BATCH)):
+                row = batch * BATCH + r
+                for k in range(a.count):
+                    part = a.parts[k]
+                    for i in range(part.starts[row], part.ends[row]):
+                        column, value = part.columns[i], part.data[i]
+                        if column >= part.width:
+                            with gil:
+                                return None
+                        column += part.first
+                        block[column // TILE, r, column % TILE] += value
+                        used = counts[column]
+                        if used and rows[column, used - 1] == r:
+                            values[column, used - 1] += value * w[row]
+                        else:
+                            rows[column, used], values[column, used] = r, value * w[row]
+                            counts[column] = used + 1
+            for t in range(tiles):
+                for k in range((t + 1) * TILE):
+                    add_tile(
+                        &out[k, t * TILE], &block[t, 0, 0], &rows[k, 0], &values[k, 0], counts[k]
+                    )
+                memset(&block[t, 0, 0], 0, BATCH * TILE * sizeof(double))
+            counts[:] = 0
+        for r in range(a.width):
+            for i in range(r):
+                out[r, i] = out[i, r]
+    return found
 
 
 cdef inline double _distance(double point, double node, bint periodic) noexcept nogil:

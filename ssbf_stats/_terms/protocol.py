@@ -22,6 +22,11 @@ class CellColumns:
     cells: int
     entries: list[tuple[int, FloatArray]]
 
+    def moved(self, columns: int) -> "CellColumns":
+        """The same entries, so many columns to the right."""
+        entries = [(first + columns, values) for first, values in self.entries]
+        return CellColumns(self.cell, self.cells, entries)
+
 
 class Term(Protocol):
     """A part of the design matrix.
