@@ -61,7 +61,7 @@ def test_several_hold_everywhere(data, shapes, response, model, method):
 
 
 def test_other_terms_are_refitted(data):
-    data["z"] = wave(data.x1) + data.z / 3
+    data["z"] = wave(data.x1) + data.z / 8
     results = fit("y ~ s(x1, shape='increasing') + z", data, method="spline")
     assert_close(results.resid @ data.z, 0, 1e-3)
 
@@ -96,3 +96,10 @@ def test_a_false_constraint_is_noted(data):
 def test_the_constraint_is_on_the_whole_curve_beside_a_steep_trend(data):
     results = fit("I(y + 1e4 * x1) ~ s(x1, shape='increasing') + z", data)
     assert_close(results.resid, fit("y ~ s(x1) + z", data).resid, 1e-6)
+
+
+def test_closely_related_covariates(data):
+    data["x2"] = data.x1 + data.z / 20
+    results = fit("y ~ s(x1, shape='increasing') + s(x2)", data)
+    assert holds(results.component("x1").estimate, "increasing")
+    assert results.rsquared > fit("y ~ s(x2)", data).rsquared - 0.005

@@ -1,8 +1,11 @@
 """Backfitting with shape constraints.
 
-Each constrained curve is its smoother's output plus the change δ that its projection
-makes. The other terms see δ, so for a given δ the equations are the linear ones with
-r - (Q - G) δ for r, where G is block-diagonal. Projection and solving alternate.
+If a curve is changed by δ after its smoother, the other terms see that, and the
+equations are the linear ones with r - (Q - G) δ for r, where G is block-diagonal. So a
+change Δ of the constrained curves comes with a linear response N Δ of all coefficients.
+The curves are projected jointly in the metric N'QN: of all fits with these shapes and
+the other terms refitted, the result is the nearest to the free one. Alternating between
+projecting and refitting has the same aim, but diverges for related covariates.
 """
 
 from collections.abc import Sequence
@@ -13,12 +16,8 @@ import numpy as np
 from ssbf_stats._engine.solver import System
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component
-from ssbf_stats._terms.shapes import Projection
+from ssbf_stats._terms.shapes import Constraint, project
 from ssbf_stats._typing import FloatArray
-
-_MAX_SWEEPS = 200
-# Of a sweep's change in δ, as a share of the residual sum of squares per row.
-_TOLERANCE = 1e-10
 
 
 class Constrained(NamedTuple):
@@ -32,33 +31,35 @@ def solve_with_shapes(
     system: System,
     sums: Sums,
     components: Sequence[Component],
-    origin: FloatArray | None = None,
+    origin: FloatArray | float = 0.0,
 ) -> Constrained:
     """The constraints hold for the coefficients plus the `origin` of the sums."""
-    shaped = [
-        (c, Projection(c.shape, c.grids[0], sums.own(c.columns)))
-        for c in components
-        if c.shape
-    ]
-    cross, change = sums.cross.copy(), np.zeros(len(sums.cross))
-    coef = system.coefficients(cross)
-    for _ in range(_MAX_SWEEPS if shaped else 0):
-        moved = 0.0
-        for component, project in shaped:
-            at, own = component.columns, sums.own(component.columns)
-            smoothed = coef[at] + (0.0 if origin is None else origin[at])
-            step = component.centre(project(smoothed) - smoothed) - change[at]
-            if step.any():
-                change[at] += step
-                cross -= sums.gram[:, at] @ step
-                cross[at] += own @ step
-                coef, moved = system.coefficients(cross), moved + step @ own @ step
-        if moved <= _TOLERANCE * sums.rss(coef + change) / sums.nobs:
-            break
-    fed_back, coef = system.fed_back(cross) + change, coef + change
-    for component, project in shaped:
-        # What the last sweep's other curves have moved, so that the shape is exact.
-        base = 0.0 if origin is None else origin[component.columns]
-        whole = coef[component.columns] + base
-        coef[component.columns] += component.centre(project(whole) - whole)
-    return Constrained(coef, fed_back)
+    coef = system.coefficients(sums.cross)
+    shaped = [(c, Constraint(c.shape, c.grids[0])) for c in components if c.shape]
+    whole = coef + origin
+    if all(constraint.holds(whole[c.columns]) for c, constraint in shaped):
+        return Constrained(coef, system.fed_back(sums.cross))
+    columns = np.concatenate([np.arange(c.start, c.start + c.size) for c, _ in shaped])
+    ends = np.cumsum([c.size for c, _ in shaped])
+    unit, seen = np.eye(len(coef))[:, columns], -sums.gram[:, columns]
+    for (component, _), end in zip(shaped, ends, strict=True):
+        seen[component.columns, end - component.size : end] += sums.own(
+            component.columns
+        )
+    response = np.column_stack([system.coefficients(own) for own in seen.T]) + unit
+    to_delta = np.linalg.inv(response[columns])
+    response = response @ to_delta
+    totals = [sums.own(c.columns).sum() for c, _ in shaped]
+    nearest = project(
+        [own for _, own in shaped],
+        response.T @ sums.gram @ response,
+        totals,
+        whole[columns],
+    )
+    parts = zip(shaped, np.split(nearest - whole[columns], ends[:-1]), strict=True)
+    change = np.concatenate([component.centre(part) for (component, _), part in parts])
+    delta, moved = to_delta @ change, response @ change
+    moved[columns] = change
+    return Constrained(
+        coef + moved, system.fed_back(sums.cross + seen @ delta) + unit @ delta
+    )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from ssbf_stats._report.functions import (
 )
 from ssbf_stats._terms.component import Component
 from ssbf_stats._terms.labels import component_names, find_components
-from ssbf_stats._terms.shapes import Projection
+from ssbf_stats._terms.shapes import Constraint, project
 from ssbf_stats._typing import FloatArray, UserInput
 from ssbf_stats.exceptions import ExtrapolationWarning, SSBFWarning, _warn
 
@@ -228,12 +229,14 @@ def _monotone(
         return Interval(*(sign * np.maximum(sign * end, 0.0) for end in limits))
     curve = inference.fit.components[function.position]
     (grid,), points = curve.grids, continuation(inference, function.position, x)
-    project = Projection(function.shape, grid, np.diag(curve.share))
+    monotone = partial(
+        project, [Constraint(function.shape, grid)], np.diag(curve.share), [1.0]
+    )
     at_nodes = Pointwise.at(
         inference, nodes, sparse.identity(curve.size, format="csr")
     ).limits(band.alpha)
     inside = (
-        np.interp(points.nearest[0], grid.nodes, project(end)) for end in at_nodes
+        np.interp(points.nearest[0], grid.nodes, monotone(end)) for end in at_nodes
     )
     return Interval(
         *(

@@ -23,7 +23,7 @@ from ssbf_stats._report.panels import (
 from ssbf_stats._terms.component import Component
 from ssbf_stats._typing import BoolArray, FloatArray
 
-_POINTS = 81
+_POINTS = 101
 # The surface is blank further than this share of the supports from any row, as in mgcv.
 _TOO_FAR = 0.1
 _SLICE_QUANTILES = (0.1, 0.5, 0.9)

@@ -2,13 +2,15 @@
 
 A function that is linear between nodes has the shape everywhere if it is a constant,
 or a line, plus steps or hinges with coefficients that are not negative. The projection
-in the metric of the curve's Gram block is then a nonnegative least squares problem
+in the metric of a Gram matrix is then a nonnegative least squares problem
 (Mammen, Marron, Turlach and Wand 2001).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._typing import FloatArray
@@ -37,39 +39,64 @@ SHAPES = {
 }
 
 
-class Projection:
-    """Takes values at the nodes (M,) to the nearest ones of a `shape`, under `gram`."""
+@dataclass(frozen=True)
+class Constraint:
+    """A `shape` for the values at the nodes of a `grid`."""
 
-    def __init__(self, shape: Shape, grid: Grid, gram: FloatArray) -> None:
-        self._shape, self._nodes = shape, grid.nodes
-        nodes = grid.nodes
-        self._root = np.linalg.cholesky(
-            gram + np.diag(_EVEN_SHARE * gram.sum() * grid.quadrature)
-        ).T
-        offsets = nodes[:, None] - nodes
+    shape: Shape
+    grid: Grid
+
+    def holds(self, values: FloatArray) -> bool:
+        """Whether these values have the shape."""
+        differences = np.diff(values)
+        if self.shape.order == 2:
+            differences = np.diff(differences / self.grid.cell_widths)
+        return bool((self.shape.sign * differences >= 0).all())
+
+    @property
+    def free(self) -> FloatArray:
+        """The constant, and for a second derivative the line, (M, order)."""
+        return np.vander(self.grid.nodes, self.shape.order)
+
+    @property
+    def rises(self) -> FloatArray:
+        """The steps or hinges, (M, M - order)."""
+        offsets = self.grid.offsets.T
         rises = (
-            1.0 * (offsets[:, 1:] >= 0)
-            if shape.order == 1
+            offsets[:, 1:] >= 0
+            if self.shape.order == 1
             else np.maximum(offsets[:, 1:-1], 0.0)
         )
-        free = np.vander(nodes, shape.order)
-        self._to_free = free @ np.linalg.pinv(self._root @ free) @ self._root
-        rises = shape.sign * (rises - self._to_free @ rises)
-        self._rises = rises / np.linalg.norm(self._root @ rises, axis=0)
+        return np.asarray(self.shape.sign * rises)
 
-    def __call__(self, values: FloatArray) -> FloatArray:
-        # scipy.optimize takes long to import, and few fits need it.
-        from scipy.optimize import nnls
 
-        differences = np.diff(values)
-        if self._shape.order == 2:
-            differences = np.diff(differences / np.diff(self._nodes))
-        if (self._shape.sign * differences >= 0).all():
-            return values
-        free = self._to_free @ values
-        target = self._root @ (values - free)
-        size = np.linalg.norm(target) or 1.0
-        weights = nnls(
-            self._root @ self._rises, target / size, maxiter=50 * len(values)
-        )[0]
-        return np.asarray(free + self._rises @ weights * size)
+def project(
+    constraints: Sequence[Constraint],
+    metric: FloatArray,
+    totals: Sequence[float],
+    values: FloatArray,
+) -> FloatArray:
+    """The nearest values that meet all `constraints`, each on its own run of them.
+
+    `totals` has the weight of each curve's rows.
+    """
+    # scipy.optimize takes long to import, and few fits need it.
+    from scipy.optimize import nnls
+
+    even = np.concatenate(
+        [
+            own.grid.quadrature * total
+            for own, total in zip(constraints, totals, strict=True)
+        ]
+    )
+    root = np.linalg.cholesky(metric + np.diag(_EVEN_SHARE * even)).T
+    free = linalg.block_diag(*(own.free for own in constraints))
+    rises = linalg.block_diag(*(own.rises for own in constraints))
+    to_free = np.linalg.pinv(root @ free) @ root
+    rises = rises - free @ (to_free @ rises)
+    rises /= np.linalg.norm(root @ rises, axis=0)
+    unconstrained = free @ (to_free @ values)
+    target = root @ (values - unconstrained)
+    size = np.linalg.norm(target) or 1.0
+    weights = nnls(root @ rises, target / size, maxiter=50 * len(values))[0]
+    return np.asarray(unconstrained + rises @ weights * size)
