@@ -1,6 +1,7 @@
 """Additive regression by simple smooth backfitting, in the style of statsmodels."""
 
 from ssbf_stats._report.intervals import PredictionResults
+from ssbf_stats.centiles import QuantileCurves
 from ssbf_stats.exceptions import (
     ConvergenceWarning,
     ExtrapolationWarning,
@@ -19,6 +20,7 @@ __all__ = [
     "ConvergenceWarning",
     "ExtrapolationWarning",
     "PredictionResults",
+    "QuantileCurves",
     "SSBFWarning",
     "SeparationWarning",
     "SmoothingWarning",

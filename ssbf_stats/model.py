@@ -8,7 +8,7 @@ import patsy
 from statsmodels.base.model import Model
 
 from ssbf_stats._engine.estimation import fit_model
-from ssbf_stats._engine.losses.choice import choose_loss
+from ssbf_stats._engine.losses.choice import ESTIMATED_ALPHA, check_scale, choose_loss
 from ssbf_stats._engine.options import make_options
 from ssbf_stats._engine.structure import model_dependence
 from ssbf_stats._inference import theorem
@@ -32,6 +32,7 @@ from ssbf_stats._storage.inputs import (
 from ssbf_stats._storage.values import seal, unseal
 from ssbf_stats._terms.norming import NORMS
 from ssbf_stats._typing import FloatArray, Record, UserInput
+from ssbf_stats.centiles import QuantileCurves
 from ssbf_stats.results import AdditiveSSBFResults
 
 # The search costs the square of the order, and seasons are better fitted as curves.
@@ -60,6 +61,8 @@ class AdditiveSSBF(Model):
         factors. An intercept is added unless one column is all ones.
     weights, missing, norm, family, offset, exposure, freq_weights, ar, time, groups
         As in `from_formula`.
+    quantile : float, optional
+        As in `from_formula`.
 
     References
     ----------
@@ -83,6 +86,7 @@ class AdditiveSSBF(Model):
         ar: int = 0,
         time: UserInput = None,
         groups: UserInput = None,
+        quantile: float | None = None,
     ) -> None:
         # The base class would copy the rows into dense matrices, so it is not called.
         extras = _roles(weights, offset, exposure, freq_weights, time, groups)
@@ -91,6 +95,7 @@ class AdditiveSSBF(Model):
             family,
             norm,
             ar,
+            quantile,
         )
 
     @classmethod
@@ -110,6 +115,7 @@ class AdditiveSSBF(Model):
         ar: int = 0,
         time: UserInput = None,
         groups: UserInput = None,
+        quantile: float | None = None,
         eval_env: UserInput = 0,
     ) -> "AdditiveSSBF":
         """Build the model from a formula.
@@ -131,8 +137,11 @@ class AdditiveSSBF(Model):
             What to do with incomplete rows. "none" is taken as "raise".
         norm : {"++", "+", "tilde"}
             The default norming for `fit`.
-        family : statsmodels family, optional
-            Such as ``sm.families.Binomial()``. By default, least squares.
+        family : str or statsmodels family, optional
+            "gaussian", "binomial", "poisson", "negativebinomial", "gamma" or
+            "inversegaussian", with statsmodels' default links, or an instance such as
+            ``sm.families.Gamma(sm.families.links.Log())``. "negativebinomial" estimates
+            alpha, where an instance keeps its own. By default, least squares.
         offset, exposure : str or array_like, optional
             Added to the linear predictor, the exposure as its logarithm.
         freq_weights : str or array_like, optional
@@ -142,6 +151,9 @@ class AdditiveSSBF(Model):
         time, groups : str or array_like, optional
             For `ar` and ``cov_type="HAC"``: each row's time, by default its place in the
             frame, and the series that it belongs to.
+        quantile : float, optional
+            Model this quantile of the response, such as 0.9, in place of its mean.
+            `weights` then multiply each row's check loss.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are looked up: 0 is the caller's scope,
             1 the scope that called the caller.
@@ -158,6 +170,7 @@ class AdditiveSSBF(Model):
             family,
             norm,
             ar,
+            quantile,
         )
         return model
 
@@ -168,15 +181,22 @@ class AdditiveSSBF(Model):
         family: UserInput,
         norm: str,
         ar: int,
+        quantile: float | None,
     ) -> None:
         self._design, self._source = design, source
-        self._loss = choose_loss(design, family)
-        self.family = self._loss.family
+        self._loss = choose_loss(design, family, quantile)
+        self.family = ESTIMATED_ALPHA if self._loss.nuisance_df else self._loss.family
+        self.quantile = self._loss.quantile
         if not isinstance(ar, Integral | None) or not 0 <= (ar or 0) <= _MAX_AR_ORDER:
             raise ValueError(
                 f"ar must be the order of the errors, from 0 to {_MAX_AR_ORDER}; got {ar!r}."
             )
         self._order = int(ar or 0)
+        if self._order and self.quantile:
+            raise ValueError(
+                "A quantile fit cannot have ar=. Keep time= and groups=, and fit with "
+                "cov_type='HAC'."
+            )
         self.norm = check_choice("norm", norm, NORMS)
         self.formula = design.formula.text or None
         self.data = ModelData(design)
@@ -221,6 +241,7 @@ class AdditiveSSBF(Model):
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, UserInput] | None = None,
         *,
+        scale: str | float | None = None,
         use_t: bool | None = None,
         maxiter: int = 100,
         verbose: bool = False,
@@ -253,6 +274,10 @@ class AdditiveSSBF(Model):
             optionally ``use_correction`` and ``df_correction``, as in statsmodels.
             For "HAC", all optional: ``maxlags``, ``use_correction``, ``kernel``, and the
             ``time`` and ``groups`` of `from_formula`.
+        scale : {"X2", "dev"} or float, optional
+            The dispersion: Pearson's statistic or the deviance over the residual degrees
+            of freedom, or a known value. By default it is 1 for counts and proportions,
+            and otherwise "X2". The smoothing, bands and tests all follow it.
         use_t : bool, optional
             Whether the parameters' tests use Student's t. By default they do for the
             Gaussian family, except with a robust covariance and no smooth term.
@@ -270,6 +295,7 @@ class AdditiveSSBF(Model):
         options = make_options(
             design, bw, kernel, method, boundary, grid_size, maxiter, verbose
         )
+        loss = self._loss.with_scale(check_scale(scale))
         source = source.with_progress() if verbose else source
         request = request_covariance(design, source, self._order, cov_type, cov_kwds)
         if request.kind == "asymptotic":
@@ -287,9 +313,49 @@ class AdditiveSSBF(Model):
         dependences = [model_dependence(design, source, self._order)]
         if any(isinstance(rule, str) for rule in options.requests):
             dependences.append(request.working_dependence(design, dependences[0]))
-        fit = fit_model(design, request.source, self._loss, dependences, options)
+        fit = fit_model(design, request.source, loss, dependences, options)
         covariance = estimate_covariance(fit, request, use_t)
         return AdditiveSSBFResults(self, Inference(fit, covariance, norm))
+
+    def fit_quantiles(
+        self, quantiles: UserInput = (0.05, 0.25, 0.5, 0.75, 0.95), **options: UserInput
+    ) -> QuantileCurves:
+        """Fit several quantiles of the response, for centile curves that do not cross.
+
+        Parameters
+        ----------
+        quantiles : sequence of float
+            Each between 0 and 1. They replace any `quantile` of the model.
+        **options
+            Passed to `fit`.
+
+        Returns
+        -------
+        QuantileCurves
+
+        Examples
+        --------
+        >>> curves = AdditiveSSBF.from_formula("y ~ s(x)", data).fit_quantiles([0.1, 0.9])
+        >>> curves.predict({"x": [0.25]}).columns.tolist()
+        [0.1, 0.9]
+        """
+        models = {}
+        for quantile in np.ravel(quantiles).tolist():
+            model = type(self).__new__(type(self))
+            model._set_up(
+                self._design,
+                self._source,
+                self.family,
+                self.norm,
+                self._order,
+                quantile,
+            )
+            models[quantile] = model
+        if not models or None in models:
+            raise ValueError(
+                "quantiles must be numbers between 0 and 1, such as [0.1, 0.9]."
+            )
+        return QuantileCurves({q: models[q].fit(**options) for q in sorted(models)})
 
     def __getstate__(self) -> Record:
         source = self._source
@@ -298,7 +364,10 @@ class AdditiveSSBF(Model):
             {
                 "design": design_to_record(self._design, with_data=rows is not None),
                 "rows": rows,
-                "family": family_to_record(self.family),
+                "family": self.family
+                if isinstance(self.family, str)
+                else family_to_record(self.family),
+                "quantile": self.quantile,
                 "norm": self.norm,
                 "ar": self._order,
             }
@@ -314,12 +383,14 @@ class AdditiveSSBF(Model):
                 "norm": record["norm"],
                 "ar": 0,
             }
+        family = record["family"]
         self._set_up(
             design_from_record(record["design"]),
             record["rows"] and rows_from_record(record["rows"]),
-            family_from_record(record["family"]),
+            family if isinstance(family, str) else family_from_record(family),
             record["norm"],
             record["ar"],
+            record.get("quantile"),
         )
 
     def __deepcopy__(self, memo: dict[int, object]) -> "AdditiveSSBF":
@@ -328,5 +399,7 @@ class AdditiveSSBF(Model):
     def _with_source(self, source: Source | None) -> "AdditiveSSBF":
         """A model that shares this one's design, which is never changed."""
         model = type(self).__new__(type(self))
-        model._set_up(self._design, source, self.family, self.norm, self._order)
+        model._set_up(
+            self._design, source, self.family, self.norm, self._order, self.quantile
+        )
         return model

@@ -26,6 +26,7 @@ from ssbf_stats._report import (
     group_tables,
     new_rows,
     observations,
+    simulation,
     term_tables,
 )
 from ssbf_stats._report.component_tables import Band
@@ -311,7 +312,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
     @property
     def deviance(self) -> float:
-        """The deviance; for the Gaussian family, the residual sum of squares."""
+        """The deviance; for least squares the residual sum of squares, for a quantile the check loss."""
         return self._fit.goodness.deviance
 
     @property
@@ -346,6 +347,13 @@ class AdditiveSSBFResults(LikelihoodModelResults):
     def rsquared_adj(self) -> float:
         """`rsquared` adjusted for the effective degrees of freedom."""
         return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
+
+    @property
+    def alpha(self) -> float:
+        """Of the negative binomial's variance, ``mu + alpha * mu**2``."""
+        if (alpha := self._fit.loss.alpha) is None:
+            raise AttributeError("Only family='negativebinomial' has an alpha.")
+        return alpha
 
     @property
     def llf(self) -> float:
@@ -844,6 +852,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         offset: UserInput = None,
         exposure: UserInput = None,
         weights: UserInput = None,
+        trials: UserInput = None,
         bias_correct: bool = True,
         exclude: str | list[str] | None = None,
     ) -> PredictionResults:
@@ -856,6 +865,9 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         weights : str or array_like, optional
             Weights of the new observations, for their intervals. By default the
             model's weight column if the new rows have it, and otherwise 1.
+        trials : str or array_like, optional
+            For the Binomial family, the trials behind each new proportion. By default the
+            new rows' successes plus failures, or their weights, as in the model.
         bias_correct : bool
             Whether intervals allow for smoothing bias, as in `component`.
 
@@ -868,9 +880,53 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         >>> results.get_prediction(data.head(3)).conf_int().shape
         (3, 2)
         """
-        extras = {"offset": offset, "exposure": exposure, "weights": weights}
+        extras = {"offset": offset, "exposure": exposure}
+        extras |= new_rows.response_roles(self._fit, exog, weights, trials)
         rows = NewRows(exog, exog_linear, extras, extrapolate, self._source, exclude)
         return new_rows.get_prediction(self._inference, rows, which, bias_correct)
+
+    def simulate(
+        self,
+        new: UserInput = None,
+        size: int = 1,
+        rng: UserInput = None,
+        *,
+        extrapolate: str = "linear",
+        offset: UserInput = None,
+        exposure: UserInput = None,
+        weights: UserInput = None,
+        trials: UserInput = None,
+        exclude: str | list[str] | None = None,
+    ) -> pd.DataFrame:
+        """Draw new responses from the fitted model, taking its estimates for the truth.
+
+        Parameters
+        ----------
+        new : DataFrame or dict, optional
+            New rows; by default the model's own.
+        size : int
+            The number of draws for each row.
+        rng : int or numpy.random.Generator, optional
+            A seed or a generator.
+        extrapolate, offset, exposure, weights, trials, exclude
+            As in `get_prediction`.
+
+        Returns
+        -------
+        DataFrame
+            A column per draw, in memory, with NaN for incomplete rows. Binomial draws
+            are proportions. Known levels of ``re()`` keep their effects, and new ones
+            get drawn effects. With ``ar=`` the draws are correlated in time.
+
+        Examples
+        --------
+        >>> results.simulate(size=20, rng=0).shape
+        (500, 20)
+        """
+        extras = {"offset": offset, "exposure": exposure}
+        extras |= new_rows.response_roles(self._fit, new, weights, trials)
+        rows = NewRows(new, None, extras, extrapolate, self._source, exclude)
+        return simulation.simulate(self._inference, rows, size, rng)
 
     # Summary and plots
 
@@ -976,14 +1032,29 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         )
 
     def plot_diagnostics(
-        self, *, ax: UserInput = None, figsize: tuple[float, float] | None = None
+        self,
+        *,
+        acf: bool | str | None = None,
+        rng: UserInput = 0,
+        ax: UserInput = None,
+        figsize: tuple[float, float] | None = None,
     ) -> "Figure":
         """Draw the residuals against the fit, normal quantiles and leverage.
 
+        A family has randomised quantile residuals, which are standard normal if the model
+        is right. A quantile fit shows the share below it in place of normal quantiles.
+
         Parameters
         ----------
-        ax : sequence of four Axes, optional
-            Draw on these instead of a new figure.
+        acf : bool or str, optional
+            Add a panel of the residuals' autocorrelations: for True in the order of the
+            model's time or of the rows, and for a smooth term along its covariate; in
+            either case within the model's groups. By default a fit with ``ar=`` has it,
+            unless `ax` has only four Axes.
+        rng : int or numpy.random.Generator
+            The seed of the randomised residuals.
+        ax : sequence of Axes, optional
+            Draw on these four or five instead of a new figure.
         figsize : tuple, optional
             Size of a new figure, in inches.
 
@@ -999,7 +1070,7 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         from ssbf_stats._report import diagnostics, panels
 
         layout = panels.PanelLayout(ax, 2, figsize)
-        return diagnostics.plot_diagnostics(self._fit, self._source(), layout)
+        return diagnostics.plot_diagnostics(self._fit, self._source(), layout, acf, rng)
 
     # Saving
 

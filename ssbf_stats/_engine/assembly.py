@@ -13,7 +13,7 @@ from ssbf_stats._engine.fit import Fit, SerialErrors, column_edf
 from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._engine.goodness import Goodness, goodness_of_rows
 from ssbf_stats._engine.passes import Pass
-from ssbf_stats._engine.problem import Problem, Solution
+from ssbf_stats._engine.problem import Choice, Problem, Solution
 from ssbf_stats._engine.solver import System
 from ssbf_stats._engine.whitening import Eliminated
 from ssbf_stats._typing import FloatArray
@@ -33,7 +33,7 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
     shaped = any(component.shape for component in problem.components)
     linear = mapping @ sums.cross
     solved = solved if shaped else linear
-    effects = _group_effects(problem, solution, system, fed_back)
+    effects = group_effects(problem, choice, system, fed_back)
     values = effects.values if effects else np.empty(0)
     edf = column_edf(mapping, sums.gram, bool(problem.components)).sum() + sums.absorbed
     df_resid = sums.nobs - edf
@@ -59,9 +59,12 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
             goodness = goodness_of_rows(fitted, problem.source, df_resid)
             if np.isfinite(goodness.deviance):
                 break
-        origin, rss = coef - solved, goodness.pearson_chi2
+        origin = coef - solved
+        rss = goodness.deviance if loss.scale_rule == "dev" else goodness.pearson_chi2
     # A perfect fit has the scale of its rounding error, and so no spurious effects.
     variance = max(rss, sums.rounding) / df_resid
+    scale = loss.fixed_scale or variance
+    noise = scale if loss.scale_rule else choice.noise or variance
     return Fit(
         layout,
         loss,
@@ -72,7 +75,7 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
         ],
         problem.components,
         [
-            smoother.fitted(sums.own(component.columns), choice.noise or variance)
+            smoother.fitted(sums.own(component.columns), noise)
             for smoother, component in zip(
                 choice.smoothers, problem.components, strict=True
             )
@@ -83,7 +86,7 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
         solved - linear,
         occupancy.column_totals / occupancy.weight,
         goodness,
-        loss.fixed_scale or variance,
+        scale,
         solution.iterations,
         solution.converged,
         choice.inverse_df,
@@ -97,10 +100,11 @@ def _groupings(problem: Problem) -> Dependence:
     return Dependence(problem.dependence.groupings, problem.dependence.leading)
 
 
-def _group_effects(
-    problem: Problem, solution: Solution, system: System, fed_back: FloatArray
+def group_effects(
+    problem: Problem, choice: Choice, system: System, fed_back: FloatArray
 ) -> GroupEffects | None:
-    whitened = solution.choice.whitened
+    """The effects that go with what the other terms `fed_back`, if there are groupings."""
+    whitened = choice.whitened
     if not (whitened.eliminated and (elimination := whitened.eliminated.elimination)):
         return None
     return GroupEffects(

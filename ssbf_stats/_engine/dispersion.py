@@ -108,6 +108,11 @@ class Noise(NamedTuple):
     scale: float
     reference: Reference | None = None
 
+    @classmethod
+    def given(cls, scale: float, sums: Sums) -> "Noise":
+        """This `scale`, whatever the sums."""
+        return cls(scale)
+
 
 def allowed_noise(
     sums: Sums,

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
 from ssbf_stats._engine.assembly import assemble
 from ssbf_stats._engine.conditioning import check_conditioning
 from ssbf_stats._engine.dependence import Dependence
+from ssbf_stats._engine.dispersion import Noise
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._engine.identification import Absorption, identify
 from ssbf_stats._engine.layout import Layout
@@ -17,6 +19,7 @@ from ssbf_stats._engine.losses.base import Loss
 from ssbf_stats._engine.options import Options
 from ssbf_stats._engine.passes import Binning, Pass
 from ssbf_stats._engine.problem import Problem, Solution
+from ssbf_stats._engine.quantiles import quantile_scoring
 from ssbf_stats._engine.resolution import GridPlan
 from ssbf_stats._engine.scoring import local_scoring
 from ssbf_stats._input.design import Design
@@ -60,7 +63,10 @@ def fit_model(
         problem = replace(problem, components=_identified(problem, first))
         report("choosing bandwidths")
         solve = _least_squares if loss.is_quadratic else local_scoring
-        solution = solve(problem, first, report)
+        solution = (quantile_scoring if loss.quantile else solve)(
+            problem, first, report
+        )
+        problem = problem.with_loss(solution.loss or loss)
         coarse = [
             name
             for name, smoother in zip(
@@ -151,7 +157,8 @@ def _least_squares(
         origin = origin + trend
         binned = problem.at(origin)
     binned = replace(binned, sums=replace(binned.sums, floor=float(stored)))
-    return Solution(binned, problem.choose(binned), origin)
+    allow = partial(Noise.given, scale) if (scale := problem.loss.fixed_scale) else None
+    return Solution(binned, problem.choose(binned, allow), origin)
 
 
 def _warn_of_scoring(problem: Problem, solution: Solution) -> None:

@@ -117,7 +117,8 @@ class Fit:
         Other likelihoods are conditional on the effects, and count those.
         """
         if not self.loss.is_quadratic:
-            return self.total_edf + (self.effects.random_edf if self.effects else 0.0)
+            random = self.effects.random_edf if self.effects else 0.0
+            return self.total_edf + random + self.loss.nuisance_df
         order = len(self.serial.partial_correlations) if self.serial else 0
         return self.total_edf + len(self.groupings.random) + order
 

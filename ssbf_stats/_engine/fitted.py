@@ -86,3 +86,8 @@ class FittedRows:
         left = columns @ self.hat.map - explained @ effects.feedback
         through = np.einsum("ij,ij->i", left, columns.toarray() - explained)
         return np.asarray(part.weights * (through + effects.own_variances(groups)))
+
+
+def linear_predictor(layout: Layout, coef: FloatArray, chunk: Chunk) -> FloatArray:
+    """Z `coef` on a chunk, with `coef` in raw columns."""
+    return layout.matrix(chunk).dot(coef)

@@ -40,10 +40,12 @@ def goodness_of_rows(fitted: FittedRows, source: Source, df_resid: float) -> Goo
     if not np.isfinite(totals.deviance):
         return Goodness(np.inf, np.nan, np.nan, np.nan)
     llf, pearson = totals.llf, totals.residuals.pearson
-    if not loss.has_counts:
-        llf = source.reduce(
-            partial(_statistics, fitted, max(pearson / df_resid, 1e-200))
-        ).llf
+    misfit = totals.deviance if loss.scale_rule == "dev" else pearson
+    scale = loss.likelihood_scale(
+        loss.fixed_scale or misfit / df_resid, totals.deviance / design.frequency_total
+    )
+    if scale != 1:
+        llf = source.reduce(partial(_statistics, fitted, max(scale, 1e-200))).llf
     dispersion = totals.residuals.dispersion * design.frequency_total / df_resid
     return Goodness(
         totals.deviance, _null_deviance(design, source, loss), pearson, llf, dispersion
@@ -81,6 +83,8 @@ class _NullStep(Additive):
 
 def _null_deviance(design: Design, source: Source, loss: Loss) -> float:
     """Fisher scoring for the intercept alone, with steps halved until the deviance falls."""
+    if loss.null_deviance is not None:
+        return loss.null_deviance
     start = source.reduce(partial(_null_step, design, loss, None))
     intercept, step = start.score / start.information, 0.0
     best = _NullStep(np.inf)

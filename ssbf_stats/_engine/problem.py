@@ -68,6 +68,8 @@ class Solution:
         Columns that run off to infinity.
     blocked : bool
         Whether scoring stopped at the edge of the loss's range.
+    loss : Loss or None
+        The loss with all that scoring learned of it.
     """
 
     binned: Pass
@@ -78,6 +80,7 @@ class Solution:
     converged: bool = True
     drifting: list[int] = field(default_factory=list)
     blocked: bool = False
+    loss: Loss | None = None
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,10 @@ class Problem:
     @property
     def dependence(self) -> Dependence:
         return self.binning.dependences[0]
+
+    def with_loss(self, loss: Loss) -> "Problem":
+        """The same rows and terms under another loss."""
+        return replace(self, binning=replace(self.binning, loss=loss))
 
     def at(self, coef: FloatArray) -> Pass:
         """A pass over the rows at these coefficients, followed by any group effects."""
@@ -140,7 +147,11 @@ class Problem:
                 return self._choose_under(working.whitened, estimated)
         noise = allow(whitened.sums) if allow and count else None
         selection = Selection(
-            whitened.sums, self.components, self.options, *(noise or (None,))
+            whitened.sums,
+            self.components,
+            self.options,
+            *(noise or (None, None)),
+            self.loss.has_counts,
         )
         scale = noise.scale if noise else None
         return Choice(

@@ -6,10 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from ssbf_stats._engine.dispersion import Noise, allowed_noise
+from ssbf_stats._engine.assembly import group_effects
+from ssbf_stats._engine.dependence import Dependence
+from ssbf_stats._engine.dispersion import Noise, WeightTally, allowed_noise
+from ssbf_stats._engine.fit import column_edf
+from ssbf_stats._engine.fitted import FittedRows
+from ssbf_stats._engine.losses.base import Loss, Refined
 from ssbf_stats._engine.passes import Pass
 from ssbf_stats._engine.problem import Choice, Problem, Solution
 from ssbf_stats._engine.sums import Sums
+from ssbf_stats._input.design import Chunk, Design
+from ssbf_stats._input.table import Table
 from ssbf_stats._terms.component import Component
 from ssbf_stats._typing import FloatArray
 
@@ -31,7 +38,10 @@ def local_scoring(
     layout, loss, dependence = problem.layout, problem.loss, problem.dependence
     assert first.occupancy is not None
     meaning, width = first.occupancy.meaning, layout.starts[-1]
-    unit = meaning.unit if meaning else None
+    unit = meaning.unit if meaning and loss.scale_rule is None else None
+    given = loss.fixed_scale if loss.scale_rule else None
+    if meaning:
+        problem = problem.with_loss(_with_weights(loss, meaning, layout.design))
     # In squared standard errors. Without curves, go as far as GLM software does.
     tolerance = 1e-6 if problem.components else 1e-9 if dependence else 1e-13
     # Variance ratios are published, so they follow the fit for longer.
@@ -41,6 +51,7 @@ def local_scoring(
     coef = np.append(intercept * layout.constant, np.zeros(dependence.size))
     current, deviance, previous = first, np.inf, np.zeros(width)
     adapting, damping, settled, blocked, start = True, 1.0, 0, 0, None
+    moved, leverage = 0.0, 0.0
     for iteration in range(1, problem.options.maxiter + 1):
         if adapting:
             allow = (
@@ -48,13 +59,16 @@ def local_scoring(
                 if meaning
                 else None
             )
+            allow = partial(Noise.given, given) if given else allow
             choice = problem.choose(current, allow, start)
+            leverage = _mean_leverage(problem, choice) if loss.nuisance_df else 0.0
             start = choice.parameters if iteration > 1 else None
         else:
             choice = problem.keep(choice, current)
         sums, solved = choice.whitened.sums, problem.solve(choice)
         step = solved - coef
         size = _length(choice, step) / (unit or sums.rss(solved[:width]) / sums.nobs)
+        size = max(size, moved)
         # Rows with next to no information can still move when the rest has settled.
         # In a thin tail that dies away; under separation it never does.
         moving = loss.has_counts & (np.abs(step[:width]) * sizes > _DRIFT)
@@ -80,6 +94,12 @@ def local_scoring(
             advanced.reached,
             advanced.reached.deviance,
         )
+        if loss.nuisance_df:
+            refined, moved = _refined(problem, coef, leverage, tolerance)
+            problem = problem.with_loss(refined)
+            if moved >= tolerance:
+                current = problem.at(coef)
+                deviance = current.deviance
         blocked = blocked + 1 if advanced.left_range else 0
         report(f"scoring step {iteration}: deviance {deviance:.8g}")
     return Solution(
@@ -91,7 +111,53 @@ def local_scoring(
         converged,
         np.flatnonzero(moving & (size < 1e-3)).tolist(),
         blocked >= _BLOCKED_STEPS and not converged,
+        problem.loss,
     )
+
+
+def _with_weights(loss: Loss, tally: WeightTally, design: Design) -> Loss:
+    """Tell the loss what the distribution of a new count makes of a weight."""
+    if len(design.formula.response) == 2:
+        return loss.with_weights("sampling", tally.weighted / tally.total)
+    if tally.fractional_responses:
+        return loss.with_weights(
+            "precision" if tally.fractional_counts else "exposure", 1.0
+        )
+    if "weights" not in design.formula.extras:
+        return loss.with_weights("exposure", 1.0)
+    return loss.with_weights("sampling", tally.total / design.frequency_total)
+
+
+def _mean_leverage(problem: Problem, choice: Choice) -> float:
+    """What nuisance parameters allow for: nothing, if the fit is by plain likelihood."""
+    if not (problem.components or problem.dependence.random):
+        return 0.0
+    sums = choice.whitened.sums
+    system = problem.system(sums, choice.smoothers)
+    edf = column_edf(system.map(), sums.gram, bool(problem.components)).sum()
+    if effects := group_effects(problem, choice, system, system.fed_back(sums.cross)):
+        edf += sums.absorbed + effects.random_edf
+    return float(np.clip(edf / sums.nobs, 0.0, 0.9))
+
+
+def _refined(
+    problem: Problem, coef: FloatArray, leverage: float, tolerance: float
+) -> Refined:
+    layout, dependence = problem.layout, problem.dependence
+    own, effects = np.split(coef, [layout.starts[-1]])
+    groupings = Dependence(dependence.groupings, dependence.leading)
+    fitted = FittedRows(layout, problem.loss, layout.to_raw(own), groupings, effects)
+    return problem.loss.refined(
+        lambda task: np.asarray(problem.source.reduce(partial(_row_sum, fitted, task))),
+        leverage,
+        tolerance,
+    )
+
+
+def _row_sum(
+    fitted: FittedRows, task: Callable[[Chunk, FloatArray], FloatArray], table: Table
+) -> FloatArray | float:
+    return sum((task(part.chunk, part.mean) for part in fitted.chunks(table)), 0.0)
 
 
 def _length(choice: Choice, step: FloatArray) -> float:

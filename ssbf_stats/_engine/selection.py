@@ -32,8 +32,8 @@ _MAX_SPENT = 0.8
 class Selection:
     """The choice of smoothing for one set of sums.
 
-    `scale` is the variance of a row of weight one, where it is known. Then windows must
-    also hold enough information. A `reference` fit at that scale is used if at hand.
+    `scale` is the variance of a row of weight one, where it is known. For `counts`, windows
+    must then also hold enough information. A `reference` fit at that scale is used if at hand.
     """
 
     def __init__(
@@ -43,7 +43,9 @@ class Selection:
         options: Options,
         scale: float | None,
         reference: Reference | None = None,
+        counts: bool = True,
     ) -> None:
+        self._counts = counts
         self._sums, self._options, self._scale = sums, options, scale
         self._components = [self._with_floors(k, c) for k, c in enumerate(components)]
         self._given_reference = reference
@@ -55,7 +57,7 @@ class Selection:
         floors = component.floors
         if not isinstance(self._options.requests[position], str):
             floors = floors.for_given_bandwidth()
-        if self._scale and component.has_response_units:
+        if self._counts and self._scale and component.has_response_units:
             # A window of zeros alone would send a kernel fit to minus infinity.
             information = self._sums.own(component.columns).sum(1) / self._scale
             floors = floors.with_information(information)

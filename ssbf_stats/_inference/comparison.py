@@ -32,6 +32,10 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> LikelihoodRatio:
             f"The fits have different responses or rows ({full.design.nobs} and "
             f"{restricted.design.nobs}). Drop incomplete rows before fitting either."
         )
+    if not (full.loss.has_likelihood and restricted.loss.has_likelihood):
+        raise ValueError(
+            "A quantile fit has no likelihood: use smooth_tests() or wald_test()."
+        )
     if full.loss.description != restricted.loss.description:
         raise ValueError(
             "The fits have different families or links, so compare their aic instead."
@@ -41,7 +45,18 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> LikelihoodRatio:
             "A working correlation has no likelihood: use smooth_tests() or wald_test()."
         )
     statistic = 2 * (full.goodness.llf - restricted.goodness.llf)
-    if not (full.loss.is_quadratic or full.loss.fixed_scale == 1):
+    if full.loss.is_quadratic:
+        by_deviance = bool(full.loss.fixed_scale)
+        if by_deviance and any(
+            f.serial or f.groupings.random for f in (full, restricted)
+        ):
+            raise ValueError(
+                "With ar= or re() the likelihood ratio estimates the scale: fit both "
+                "models without scale=."
+            )
+    else:
+        by_deviance = not full.loss.fixed_scale == restricted.loss.fixed_scale == 1
+    if by_deviance:
         # Each likelihood has its own estimate of the scale, and the test needs one.
         statistic = (restricted.goodness.deviance - full.goodness.deviance) / full.scale
     df = _test_df(full) - _test_df(restricted)

@@ -41,14 +41,25 @@ def estimate_covariance(
         # statsmodels' own choice wherever it has the same model, and otherwise t.
         same = not (fit.components or fit.effects)
         use_t = fit.loss.is_quadratic and not (request.is_robust and same)
+        use_t = (use_t and not fit.loss.fixed_scale) or not fit.loss.has_likelihood
     plain = Covariance(request.kind, fit.df_resid, use_t)
-    if not request.is_robust:
+    if request.is_robust:
+        found = _ESTIMATORS.get(request.kind, _heteroskedastic)(fit, request, plain)
+    elif fit.loss.has_likelihood:
         return plain
-    found = _ESTIMATORS.get(request.kind, _heteroskedastic)(fit, request, plain)
+    else:
+        raw = request.source.reduce(partial(_expected_scores, fit.on_rows()))
+        found = replace(plain, meat=fit.layout.to_model(raw))
     assert found.meat is not None
     # Rounding error counts as noise, or a perfect fit would find effects in it.
     meat = found.meat + fit.sums.rounding / fit.sums.nobs * fit.sums.gram
-    if not (fit.loss.is_quadratic or fit.components or fit.effects):
+    if not fit.loss.has_likelihood:
+        # With the observed information H, the sums r move by (I - (Q - H) T)⁻¹ Z'We.
+        observed = request.source.reduce(partial(_observed_information, fit.on_rows()))
+        excess = fit.sums.gram - fit.layout.to_model(observed)
+        swap = np.linalg.inv(np.eye(len(meat)) - excess @ fit.map)
+        meat = swap @ meat @ swap.T
+    elif not (fit.loss.is_quadratic or fit.components or fit.effects):
         # statsmodels' GLM sandwich has the observed information as its bread.
         observed = request.source.reduce(partial(_observed_information, fit.on_rows()))
         swap = np.linalg.solve(fit.layout.to_model(observed), fit.sums.gram)
@@ -137,4 +148,13 @@ def _observed_information(fitted: FittedRows, table: Table) -> FloatArray:
     for part in fitted.chunks(table):
         weights = fitted.loss.observed_weights(part.chunk, part.mean)
         gram.add(part.matrix, counted(part.chunk, weights))
+    return gram.total()
+
+
+def _expected_scores(fitted: FittedRows, table: Table) -> FloatArray:
+    gram, layout = GramSum(len(fitted.coef)), fitted.layout
+    for chunk in layout.design.chunks(table):
+        gram.add(
+            layout.matrix(chunk), counted(chunk, fitted.loss.score_variance(chunk))
+        )
     return gram.total()

@@ -5,10 +5,12 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ssbf_stats._engine.losses.base import Estimate, Interval, Loss
 from ssbf_stats._inference.bands import critical_values
-from ssbf_stats._inference.moments import DegreesOfFreedom
+from ssbf_stats._inference.moments import DegreesOfFreedom, Inference
+from ssbf_stats._inference.predictive import NewResponses
 from ssbf_stats._input import frames
 from ssbf_stats._input.checks import check_alpha
 from ssbf_stats._typing import FloatArray, Tabular
@@ -22,16 +24,52 @@ class Intervals:
     on_mean: bool
     scale: float
     df: DegreesOfFreedom
+    df_resid: float
+    needs_trials: bool
+
+    @classmethod
+    def of(cls, inference: Inference, on_mean: bool) -> "Intervals":
+        """For a fit under its covariance."""
+        fit = inference.fit
+        needs_trials = len(fit.design.formula.response) == 2
+        return cls(
+            fit.loss, on_mean, fit.scale, inference.df, fit.df_resid, needs_trials
+        )
+
+    def responses(self, errors: pd.DataFrame) -> NewResponses:
+        """The new observations of these rows."""
+        if self.loss.has_link and not self.on_mean:
+            raise ValueError(
+                "A new observation is on the response's scale: leave out which='linear'."
+            )
+        if self.needs_trials and "trials" not in errors:
+            raise ValueError(
+                "A new proportion needs its number of trials: pass trials=, or keep the "
+                "columns of successes and failures in the new rows."
+            )
+        weights = np.broadcast_to(errors.get("weights", 1.0), len(errors))
+        trials = np.asarray(errors["trials"]) if "trials" in errors else None
+        return NewResponses(self.loss, self.scale, weights, trials)
 
     def noise(self, errors: pd.DataFrame) -> FloatArray:
         """The variance of a new observation about its mean."""
-        if not self.loss.is_quadratic:
-            raise ValueError(
-                "Intervals for a new observation need the Gaussian family."
-            )
-        return self.scale / np.asarray(errors.get("weights", 1.0))
+        mean = self.loss.mean(errors["value"].to_numpy())
+        return self.responses(errors).at(mean).variance
 
-    def frame(self, alpha: float, errors: pd.DataFrame) -> pd.DataFrame:
+    def _observed(self, alpha: float, errors: pd.DataFrame) -> Interval:
+        linear = Estimate(errors["centre"].to_numpy(), errors["centre_se"].to_numpy())
+        if self.loss.is_quadratic:
+            spread = np.sqrt(linear.se**2 + self.noise(errors))
+            margin = critical_values(self.df(np.zeros(1)), alpha) * spread
+            limits = Interval(linear.value - margin, linear.value + margin)
+            return limits.holding(errors["value"].to_numpy())
+        tail = alpha / 2
+        if not self.loss.fixed_scale:
+            # An estimated scale widens the interval as Student's t widens the normal's.
+            tail = float(special.ndtr(special.stdtrit(self.df_resid, tail)))
+        return self.responses(errors).interval(linear, max(tail, 1e-12))
+
+    def frame(self, alpha: float, obs: bool, errors: pd.DataFrame) -> pd.DataFrame:
         """The table of ``summary_frame``."""
         centre, centre_se = errors["centre"].to_numpy(), errors["centre_se"].to_numpy()
         df = self.df(errors["inverse_df"].to_numpy())
@@ -49,10 +87,8 @@ class Intervals:
             "mean_ci_lower": limits.lower,
             "mean_ci_upper": limits.upper,
         }
-        if self.loss.is_quadratic:
-            spread = np.sqrt(centre_se**2 + self.noise(errors))
-            margin = critical_values(self.df(np.zeros(1)), alpha) * spread
-            new = Interval(centre - margin, centre + margin).holding(value)
+        if obs:
+            new = self._observed(alpha, errors)
             columns.update(obs_ci_lower=new.lower, obs_ci_upper=new.upper)
         return pd.DataFrame(columns, errors.index, copy=False)
 
@@ -73,21 +109,25 @@ class PredictionResults:
     def __init__(self, errors: Tabular, intervals: Intervals) -> None:
         self._errors, self._intervals = errors, intervals
 
-    def summary_frame(self, alpha: float = 0.05) -> Tabular:
+    def summary_frame(self, alpha: float = 0.05, *, obs: bool | None = None) -> Tabular:
         """Tabulate the predictions, lazily for a Dask frame.
 
         Parameters
         ----------
         alpha : float
             One minus the intervals' level.
+        obs : bool, optional
+            Whether to add intervals for a new observation. By default only least squares
+            has them, as in statsmodels.
 
         Returns
         -------
         DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, and for the
-            Gaussian family ``obs_ci_lower`` and ``obs_ci_upper``.
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, and with
+            `obs` also ``obs_ci_lower`` and ``obs_ci_upper``.
         """
-        tabulate = partial(self._intervals.frame, check_alpha(alpha))
+        obs = self._intervals.loss.is_quadratic if obs is None else obs
+        tabulate = partial(self._intervals.frame, check_alpha(alpha), obs)
         if frames.is_dask(self._errors):
             from ssbf_stats._input.dask_source import map_frame
 
@@ -108,11 +148,9 @@ class PredictionResults:
         -------
         ndarray
         """
-        if obs:
-            self._intervals.noise(self._errors)
         kind = "obs" if obs else "mean"
         return np.asarray(
-            self.summary_frame(alpha)[[f"{kind}_ci_lower", f"{kind}_ci_upper"]]
+            self.summary_frame(alpha, obs=obs)[[f"{kind}_ci_lower", f"{kind}_ci_upper"]]
         )
 
     @cached_property
@@ -128,7 +166,10 @@ class PredictionResults:
     @property
     def se_obs(self) -> FloatArray:
         """Standard errors for a new observation."""
-        return np.sqrt(self.se_mean**2 + self._intervals.noise(self._errors))
+        errors = (
+            self._errors.compute() if frames.is_dask(self._errors) else self._errors
+        )
+        return np.sqrt(self.se_mean**2 + self._intervals.noise(errors))
 
     @property
     def row_labels(self) -> pd.Index:

@@ -1,6 +1,6 @@
 """Predictions for the rows that the user passes, in pandas' shapes."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +13,7 @@ from ssbf_stats._inference.moments import Inference
 from ssbf_stats._inference.prediction import ErrorPredictor, Predictor, blank
 from ssbf_stats._input import frames
 from ssbf_stats._input.checks import check_choice, listing, suggestion
+from ssbf_stats._input.design import Design
 from ssbf_stats._input.formula import Formula
 from ssbf_stats._input.reading import read_new
 from ssbf_stats._input.sources import Source
@@ -147,7 +148,7 @@ def get_prediction(
 ) -> PredictionResults:
     """Predictions with all that their intervals need."""
     fit = inference.fit
-    intervals = Intervals(fit.loss, _on_mean(which), fit.scale, inference.df)
+    intervals = Intervals.of(inference, _on_mean(which))
     task = partial(
         _errors,
         ErrorPredictor.of(
@@ -166,8 +167,50 @@ def _errors(predictor: ErrorPredictor, table: Table) -> dict[str, FloatArray]:
         "centre_se": found.centre.se,
         "inverse_df": found.inverse_df,
     }
-    if "weights" in table.extras:
-        columns["weights"] = blank(table)
-        kept = slice(None) if table.kept is None else table.kept
-        columns["weights"][kept] = table.extras["weights"]
-    return columns
+    return columns | response_columns(predictor.predictor.layout.design, table)
+
+
+def response_roles(
+    fit: Fit, exog: UserInput, weights: UserInput, trials: UserInput
+) -> dict[str, UserInput]:
+    """What the distribution of a new response reads from new rows."""
+    formula, roles = fit.design.formula, {"weights": weights}
+    if trials is not None:
+        if not fit.loss.has_trials:
+            raise ValueError(
+                "trials is for the Binomial family: pass weights= instead."
+            )
+        return roles | {"trials": trials}
+    known = (
+        exog.columns if isinstance(exog, pd.DataFrame) or frames.is_dask(exog) else exog
+    )
+    if (
+        len(formula.response) == 2
+        and isinstance(known, pd.Index | Mapping)
+        and all(code in known for code in formula.response)
+    ):
+        roles |= dict(zip(("successes", "failures"), formula.response, strict=True))
+    return roles
+
+
+def response_columns(design: Design, table: Table) -> dict[str, FloatArray]:
+    """The rows' "weights" and "trials", where they are known."""
+    extras, response = table.extras, design.formula.response
+    found = {role: extras[role] for role in ("weights", "trials") if role in extras}
+    if (
+        "trials" in found
+        and (found["trials"] != np.maximum(found["trials"].round(), 1)).any()
+    ):
+        raise ValueError("trials must be positive whole numbers: correct those rows.")
+    if "successes" in extras:
+        found["trials"] = extras["successes"] + extras["failures"]
+    elif len(response) == 2 and response[0] in table.variables:
+        found["trials"] = sum(np.asarray(table.variables[code]) for code in response)
+    return {role: on_frame_rows(table, values) for role, values in found.items()}
+
+
+def on_frame_rows(table: Table, values: FloatArray) -> FloatArray:
+    """From the table's rows to those of its frame, with NaN for the incomplete."""
+    spread = blank(table)
+    spread[slice(None) if table.kept is None else table.kept] = values
+    return spread

@@ -35,6 +35,7 @@ def notes(inference: Inference, autocorrelated: dict[str, float]) -> Iterator[st
             "it then follows noise, and bands and p-values are too small. For a time series "
             "use from_formula(..., ar=1, time=...)."
         )
+    yield from inference.fit.loss.notes()
     yield from _groupings(inference.fit)
     if not inference.fit.converged:
         yield "The fit did not converge to finite estimates; do not rely on it."
@@ -56,6 +57,11 @@ def _covariance(inference: Inference) -> str:
         return f"Standard errors are robust to heteroskedasticity ({covariance.kind})."
     if covariance.lags is not None:
         return f"Standard errors are robust to heteroskedasticity and autocorrelation, with {covariance.lags} lags."
+    if not inference.fit.loss.has_likelihood:
+        return (
+            "Standard errors are a sandwich for independent rows, with the density at the "
+            "quantile estimated from the residuals."
+        )
     given = ", given the group effects" * (inference.fit.effects is not None)
     if serial := inference.fit.serial:
         subject = "errors" if inference.fit.loss.is_quadratic else "Pearson residuals"

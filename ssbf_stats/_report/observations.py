@@ -45,12 +45,6 @@ def series(fit: Fit, source: Source, name: str) -> Tabular:
     return source.rowwise(partial(_columns, fitted, [name]))[name]
 
 
-def diagnostic_sample(fit: Fit, source: Source) -> pd.DataFrame:
-    """All that `series` gives, on at most a few thousand rows."""
-    task = partial(_columns, fit.on_rows(leverage=True), list(_COLUMNS))
-    return _sample(fit, source, task)
-
-
 def _columns(fitted: FittedRows, names: list[str], table: Table) -> pd.DataFrame:
     columns = {name: np.empty(len(table)) for name in names}
     for part in fitted.chunks(table):
@@ -84,7 +78,11 @@ class _PartialResiduals:
                 x = [part.chunk.values[c.code] for c in component.covariates]
                 own = component.interpolation(component.to_unit(x)) @ values
                 multiplier = component.multiplier(part.chunk)
-                scaled = part.residual / np.where(multiplier == 0, np.nan, multiplier)
+                residual = part.residual
+                if not self.fitted.loss.has_link:
+                    # A quantile's working residual keeps little more than the sign.
+                    residual = part.chunk.response - part.mean
+                scaled = residual / np.where(multiplier == 0, np.nan, multiplier)
                 columns[component.label][part.chunk.at] = own + scaled
         return pd.DataFrame(columns, table.index, copy=False)
 
@@ -117,12 +115,13 @@ def component_sample(
 ) -> pd.DataFrame:
     """Covariates and partial residuals by label, on at most a few thousand rows."""
     task = _PartialResiduals.of(inference, chosen).with_covariates
-    return _sample(inference.fit, source, task)
+    return sample_rows(inference.fit, source, task)
 
 
-def _sample(
+def sample_rows(
     fit: Fit, source: Source, task: Callable[[Table], pd.DataFrame]
 ) -> pd.DataFrame:
+    """What `task` gives on a fixed sample of at most a few thousand rows."""
     parts = source.reduce(partial(_sampled, task, _SAMPLE_ROWS / fit.design.nobs))
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
 

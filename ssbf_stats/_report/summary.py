@@ -77,6 +77,12 @@ def _header(results: "AdditiveSSBFResults", title: str | None) -> TextTable:
             ("R-squared:", f"{results.rsquared:.3f}"),
             ("Adj. R-squared:", f"{results.rsquared_adj:.3f}"),
         ]
+    elif not fit.loss.has_likelihood:
+        right = [
+            ("Check loss:", _number(results.deviance, 2)),
+            ("Pseudo R-squared:", f"{results.rsquared:.3f}"),
+            ("No. Iterations:", str(fit.iterations)),
+        ]
     else:
         right = [
             ("Deviance:", _number(results.deviance, 2)),
@@ -84,11 +90,16 @@ def _header(results: "AdditiveSSBFResults", title: str | None) -> TextTable:
             ("Pearson chi2:", _number(results.pearson_chi2, 2)),
             ("No. Iterations:", str(fit.iterations)),
         ]
+    if fit.loss.has_likelihood:
+        right += [
+            ("Log-Likelihood:", f"{results.llf:.2f}"),
+            ("AIC:", f"{results.aic:.2f}"),
+            ("BIC:", f"{results.bic:.2f}"),
+            ("Scale:", _number(results.scale)),
+        ]
+    if fit.loss.alpha is not None:
+        right.append(("Alpha:", _number(fit.loss.alpha)))
     right += [
-        ("Log-Likelihood:", f"{results.llf:.2f}"),
-        ("AIC:", f"{results.aic:.2f}"),
-        ("BIC:", f"{results.bic:.2f}"),
-        ("Scale:", _number(results.scale)),
         ("Df Model:", f"{results.df_model:.2f}"),
         ("Df Residuals:", f"{results.df_resid:.2f}"),
     ]

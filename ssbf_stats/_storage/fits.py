@@ -9,6 +9,7 @@ With P columns, and M nodes in a component, the record of the results is::
     origin, constrained, column_means (P,); inverse_df, design_effects (components,)
     goodness     deviance, null_deviance, pearson_chi2, llf, dispersion
     covariance   kind, df, use_t, meat (P, P) or None, clusters, lags
+    loss         what the fit added to the model's loss: its `state`
     serial       None, or partial_correlations and step
     effects      None, or the groupings' labels, their effects and their elimination
     components   for each: rule, data (where its rows lay) and smoother
@@ -16,10 +17,13 @@ With P columns, and M nodes in a component, the record of the results is::
 No bandwidth rule, window rule or pilot runs when a file is opened.
 """
 
+from functools import partial
+
 from ssbf_stats._engine.dependence import Dependence
 from ssbf_stats._engine.effects import GroupEffects
 from ssbf_stats._engine.elimination import Elimination
 from ssbf_stats._engine.fit import Fit, SerialErrors
+from ssbf_stats._engine.fitted import linear_predictor
 from ssbf_stats._engine.goodness import Goodness
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss
@@ -79,6 +83,7 @@ def inference_to_record(inference: Inference) -> Record:
         "sums": _pick(fit.sums, _SUMS),
         "goodness": _pick(fit.goodness, _GOODNESS),
         "covariance": _pick(inference.covariance, _COVARIANCE),
+        "loss": fit.loss.state(),
         "serial": fit.serial and _pick(fit.serial, _SERIAL),
         "effects": fit.effects and _effects_record(fit.effects),
         "components": [
@@ -107,6 +112,8 @@ def inference_from_record(record: Record, design: Design, loss: Loss) -> Inferen
     grids = [tuple(Grid(**grid) for grid in own) for own in record["grids"]]
     layout, saved = Layout(design, build_smooths(design, grids)), record["components"]
     estimator = record["estimator"]
+    if state := record.get("loss"):
+        loss = loss.restored(state, partial(linear_predictor, layout))
     fit = Fit(
         layout=layout,
         loss=loss,

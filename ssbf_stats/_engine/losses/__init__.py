@@ -1,1 +1,1 @@
-"""What is minimised: least squares, or the deviance of a family."""
+"""What is minimised: least squares, the deviance of a family, or a check loss."""

@@ -1,14 +1,19 @@
 """What the engine and the results ask of a loss."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from statsmodels.genmod.families import Family
 
+from ssbf_stats._engine.losses.distributions import Distribution
 from ssbf_stats._input.design import Chunk
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, Record
+
+# Sums a function of a chunk and its fitted means over all rows.
+RowSum = Callable[[Callable[[Chunk, FloatArray], FloatArray]], FloatArray]
 
 
 class Working(NamedTuple):
@@ -46,18 +51,33 @@ class LinkDerivatives(NamedTuple):
     second: FloatArray
 
 
+class Refined(NamedTuple):
+    """A loss with new nuisance parameters, and their move in squared standard errors."""
+
+    loss: "Loss"
+    moved: float
+
+
 @dataclass(frozen=True)
 class Loss(ABC):
     """Methods work on one chunk of rows. The defaults are for the identity link.
 
-    `family` is the statsmodels family, if the loss is the deviance of one.
+    `family` is the statsmodels family, if the loss is the deviance of one, and
+    `scale_rule` the ``scale`` of ``fit``. `quantile` is the share of the responses below
+    the fit, if that is what the loss aims at.
     """
 
     family: Family | None = None
+    scale_rule: str | float | None = None
+    quantile: float | None = None
 
     # Whether the working problem is the same at all means, so that one pass fits it.
     is_quadratic: ClassVar[bool] = False
     has_link: ClassVar[bool] = False
+    # Without a likelihood there is no model-based covariance, only a sandwich.
+    has_likelihood: ClassVar[bool] = True
+    # How many parameters `refined` estimates.
+    nuisance_df: ClassVar[int] = 0
 
     @property
     @abstractmethod
@@ -72,11 +92,51 @@ class Loss(ABC):
     @property
     def fixed_scale(self) -> float | None:
         """The variance of a working residual of weight one, unless it is estimated."""
+        return None if isinstance(self.scale_rule, str) else self.scale_rule
+
+    @property
+    def alpha(self) -> float | None:
+        """Of a variance μ + αμ²."""
         return None
+
+    @property
+    def null_deviance(self) -> float | None:
+        """The deviance of a constant, if fitting has already found it."""
+        return None
+
+    def notes(self) -> Iterator[str]:
+        """For the foot of the summary."""
+        if isinstance(self.scale_rule, float):
+            yield "The scale was given, not estimated."
+
+    def with_scale(self, rule: str | float | None) -> "Loss":
+        """The same loss with "X2", "dev" or a number for its scale."""
+        return replace(self, scale_rule=rule)
+
+    def with_weights(self, meaning: str, mean_weight: float) -> "Loss":
+        """The same loss, knowing what the prior weights of its counts mean."""
+        return self
+
+    def refined(self, total: RowSum, leverage: float, tolerance: float) -> Refined:
+        """With its nuisance parameters estimated at the means that `total` sums over."""
+        return Refined(self, 0.0)
+
+    def state(self) -> Record:
+        """What a fit adds to the model's loss, to be saved."""
+        return {"scale_rule": self.scale_rule}
+
+    def restored(self, state: Record, predictor: Callable[..., FloatArray]) -> "Loss":
+        """The inverse of `state`. `predictor` takes raw coefficients and a chunk to Z coef."""
+        return replace(self, **state)
 
     @property
     def has_counts(self) -> bool:
         """Whether the responses are counts, so that a mean of zero can fit them exactly."""
+        return False
+
+    @property
+    def has_trials(self) -> bool:
+        """Whether the responses are successes over trials."""
         return False
 
     @property
@@ -122,6 +182,33 @@ class Loss(ABC):
     def observed_weights(self, chunk: Chunk, mean: FloatArray) -> FloatArray:
         """Weights of the observed information, where `working` gives the expected."""
         return self.working(chunk, mean).weights
+
+    def score_variance(self, chunk: Chunk) -> FloatArray:
+        """The variance of each row's weight times residual, for a loss with no likelihood."""
+        raise NotImplementedError
+
+    def distribution(
+        self,
+        mean: FloatArray,
+        weights: FloatArray,
+        trials: FloatArray | None,
+        scale: float,
+    ) -> Distribution:
+        """Of responses with these means and prior weights, and for proportions `trials`."""
+        raise ValueError(
+            "A quantile fit has no distribution for a new observation. Fit two quantiles "
+            "for an interval, such as model.fit_quantiles([0.025, 0.975])."
+        )
+
+    def standardised_residual(
+        self, chunk: Chunk, mean: FloatArray, scale: float, rng: np.random.Generator
+    ) -> FloatArray:
+        """Residuals that have one distribution in all rows if the model is right."""
+        return self.deviance_residual(chunk, mean) / np.sqrt(scale)
+
+    def likelihood_scale(self, scale: float, mean_deviance: float) -> float:
+        """The scale at which the likelihood of a fit with this `scale` is reported."""
+        return scale
 
     @abstractmethod
     def deviance(self, chunk: Chunk, mean: FloatArray) -> float:

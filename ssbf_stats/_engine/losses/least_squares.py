@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssbf_stats._engine.losses.base import Loss, Working, counted
+from ssbf_stats._engine.losses.distributions import Distribution, Normal
 from ssbf_stats._input.design import Chunk
 from ssbf_stats._typing import FloatArray
 
@@ -25,6 +26,15 @@ class LeastSquares(Loss):
 
     def working(self, chunk: Chunk, mean: FloatArray) -> Working:
         return Working(chunk.weights, chunk.response - mean)
+
+    def distribution(
+        self,
+        mean: FloatArray,
+        weights: FloatArray,
+        trials: FloatArray | None,
+        scale: float,
+    ) -> Distribution:
+        return Normal(mean, scale / weights)
 
     def deviance(self, chunk: Chunk, mean: FloatArray) -> float:
         return float(counted(chunk, chunk.weights) @ (chunk.response - mean) ** 2)

@@ -1,0 +1,192 @@
+"""A robust pilot for a quantile fit: y = m(x) + σ(x) u, with m and log σ additive."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ssbf_stats._engine.design_matrix import DesignMatrix
+from ssbf_stats._engine.gram import GramSum
+from ssbf_stats._engine.histogram import Histogram, tally
+from ssbf_stats._engine.layout import Layout
+from ssbf_stats._engine.losses.base import Working, counted
+from ssbf_stats._engine.losses.quantile import Smoothing, check_loss
+from ssbf_stats._engine.problem import Problem
+from ssbf_stats._engine.reference import reference_fit
+from ssbf_stats._engine.sums import Sums
+from ssbf_stats._input.design import Chunk, Design
+from ssbf_stats._input.table import Table
+from ssbf_stats._typing import FloatArray
+
+# σ solves E log(|u| + _OFFSET) = 0. The offset keeps ties from sending it to zero, and
+# _SLOPE is the derivative of that mean in log σ for normal errors.
+_OFFSET, _SLOPE = 0.25, 0.7
+# Huber's bound on u, and the bound on a response at the start, in its own spreads.
+_BOUND, _FIRST_BOUND = 3.0, 6.0
+# Each level of a factor is given this many rows at the common scale.
+_PRIOR_ROWS = 5.0
+_ROUNDS = 2
+
+
+class Rows(NamedTuple):
+    """A chunk with its rows of Z, z'coef, σ, the residual over σ, and the prior weights."""
+
+    chunk: Chunk
+    matrix: DesignMatrix
+    predictor: FloatArray
+    scale: FloatArray
+    standardised: FloatArray
+    weights: FloatArray
+
+
+@dataclass(frozen=True)
+class LocationScale:
+    """The location Z `coef`, and the scale that `smoothing` holds."""
+
+    layout: Layout
+    coef: FloatArray
+    smoothing: Smoothing
+
+    def rows(self, table: Table) -> Iterator[Rows]:
+        """The table's rows, a chunk at a time."""
+        raw, log_scale = self.layout.to_raw(self.coef), self.smoothing.log_scale
+        for chunk in self.layout.design.chunks(table):
+            matrix = self.layout.matrix(chunk)
+            predictor = matrix.dot(raw)
+            scale = self.smoothing.scale(
+                np.zeros(len(chunk)) if log_scale is None else matrix.dot(log_scale)
+            )
+            standardised = (chunk.response - chunk.offset - predictor) / scale
+            weights = counted(chunk, chunk.weights)
+            yield Rows(chunk, matrix, predictor, scale, standardised, weights)
+
+    def histogram(self, problem: Problem) -> Histogram:
+        """Of the standardised residuals."""
+        return Histogram.of(problem.source.reduce(self._tally))
+
+    def _tally(self, table: Table) -> FloatArray:
+        empty = tally(np.empty(0), np.empty(0))
+        return sum((tally(r.standardised, r.weights) for r in self.rows(table)), empty)
+
+    def sums(self, problem: Problem, working: Callable[[Rows], Working]) -> Sums:
+        """For the weights and the response that `working` gives."""
+        gram, cross, square = problem.source.reduce(partial(self._sums, working))
+        layout = self.layout
+        return Sums(
+            layout.to_model(gram),
+            layout.to_model(cross),
+            square,
+            layout.design.frequency_total,
+        )
+
+    def _sums(
+        self, working: Callable[[Rows], Working], table: Table
+    ) -> tuple[FloatArray, FloatArray, float]:
+        width = self.layout.raw_starts[-1]
+        gram, cross, square = GramSum(width), np.zeros(width), 0.0
+        for rows in self.rows(table):
+            weights, response = working(rows)
+            gram.add(rows.matrix, weights)
+            cross += rows.matrix.transpose_dot(weights * response)
+            square += float((weights * response) @ response)
+        return gram.total(), cross, square
+
+
+def marginal(problem: Problem, share: float) -> tuple[float, float, float]:
+    """The `share` quantile of the response less its offset, its check loss, and the spread."""
+    design = problem.layout.design
+    unit = float(np.ptp(design.response_range)) or abs(design.response_mean) or 1.0
+    centre = design.response_mean
+    # Each pass finds the quantile a hundred times more closely.
+    for _ in range(3):
+        totals, loss = problem.source.reduce(
+            partial(_marginal, design, centre, unit, share)
+        )
+        found = Histogram.of(totals)
+        centre += unit * found.quantile(share)
+    return centre, loss, unit * typical_spread(found)
+
+
+def typical_spread(found: Histogram) -> float:
+    """A robust standard deviation, from further out where the middle is tied."""
+    spreads = [found.spread(0.5, 0.7), found.spread(0.5, 2.0) / 3]
+    if max(spreads) < 1e-6 * (wide := found.mean(np.abs(found.values))):
+        return wide
+    return max(*spreads, 1e-9)
+
+
+def _marginal(
+    design: Design, centre: float, unit: float, share: float, table: Table
+) -> tuple[FloatArray, float]:
+    totals, loss = tally(np.empty(0), np.empty(0)), 0.0
+    for chunk in design.chunks(table):
+        residual = chunk.response - chunk.offset - centre
+        weights = counted(chunk, chunk.weights)
+        totals += tally(residual / unit, weights)
+        loss += float(weights @ check_loss(residual, share))
+    return totals, loss
+
+
+def pilot_fit(
+    problem: Problem, centre: float, spread: float
+) -> tuple[LocationScale, float]:
+    """Alternate Huber's steps for m with steps for log σ; also m's degrees of freedom."""
+    layout = problem.layout
+    fit = LocationScale(layout, centre * layout.constant, Smoothing(spread))
+    fit, edf = _location_step(problem, fit, _FIRST_BOUND)
+    for _ in range(_ROUNDS):
+        unit = fit.smoothing.unit * typical_spread(fit.histogram(problem))
+        fit = replace(fit, smoothing=replace(fit.smoothing, unit=0.8 * unit))
+        fit, edf = _location_step(problem, _scale_step(problem, fit), _BOUND)
+    return fit, edf
+
+
+def _location_step(
+    problem: Problem, fit: LocationScale, bound: float
+) -> tuple[LocationScale, float]:
+    # The level is left out of the sums, whose digits it would take.
+    level = fit.coef * (fit.layout.constant != 0)
+    sums = fit.sums(problem, partial(_huber, fit.smoothing.unit, bound))
+    rest = fit.coef - level
+    sums = replace(
+        sums,
+        cross=sums.cross + sums.gram @ rest,
+        square=sums.square + rest @ (2 * sums.cross + sums.gram @ rest),
+    )
+    found = reference_fit(sums, problem.components, None)
+    return replace(fit, coef=level + found.coef), found.total_edf
+
+
+def _huber(unit: float, bound: float, rows: Rows) -> Working:
+    clipped = rows.scale * np.clip(rows.standardised, -bound, bound)
+    return Working(rows.weights * (unit / rows.scale) ** 2, clipped)
+
+
+def _scale_step(problem: Problem, fit: LocationScale) -> LocationScale:
+    """One scoring step, shrunk to a constant as far as noise could explain it."""
+    layout, count = fit.layout, fit.layout.starts[0]
+    sums = fit.sums(problem, partial(_log_scale, fit.smoothing.unit))
+    totals = sums.gram @ layout.constant
+    weight = totals @ layout.constant
+    own = sums.gram.diagonal()[:count]
+    indicators = np.flatnonzero(np.isclose(own, totals[:count]) & (own < 0.99 * weight))
+    gram = sums.gram.copy()
+    gram[indicators, indicators] += _PRIOR_ROWS * weight / sums.nobs
+    found = reference_fit(replace(sums, gram=gram), problem.components, None)
+    level = totals @ found.coef / (weight or 1.0)
+    shape = found.coef - level * layout.constant
+    noise = (found.total_edf - bool(weight)) * found.scale
+    kept = max(1 - noise / max(shape @ sums.gram @ shape, 1e-300), 0.0)
+    smoothing = replace(
+        fit.smoothing,
+        unit=fit.smoothing.unit * float(np.exp(level)),
+        log_scale=layout.to_raw(kept * shape),
+    )
+    return replace(fit, smoothing=smoothing)
+
+
+def _log_scale(unit: float, rows: Rows) -> Working:
+    step = np.log(np.minimum(np.abs(rows.standardised), 20.0) + _OFFSET) / _SLOPE
+    return Working(rows.weights, np.log(rows.scale / unit) + step)

@@ -1,0 +1,119 @@
+"""A new observation: the family's distribution, mixed over the error of its mean."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ssbf_stats._engine.losses.base import Estimate, Interval, Loss
+from ssbf_stats._engine.losses.distributions import Distribution
+from ssbf_stats._typing import FloatArray
+
+# Enough halvings for nine digits, of a logarithm that spans _DEPTH.
+_HALVINGS, _DEPTH = 36, 60.0
+_BATCH = 2048
+
+
+def _hermite(count: int) -> tuple[FloatArray, FloatArray]:
+    nodes, weights = special.roots_hermitenorm(count)
+    return nodes, weights / weights.sum()
+
+
+def _even(count: int) -> tuple[FloatArray, FloatArray]:
+    nodes = np.linspace(-4.5, 4.5, count)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+# By the largest ratio of the mean's error to the noise that each rule integrates well.
+_RULES = {0.25: _hermite(5), 1.0: _hermite(15), np.inf: _even(181)}
+
+
+@dataclass(frozen=True)
+class NewResponses:
+    """Responses of prior `weights` (n,), and if they are proportions of `trials` (n,)."""
+
+    loss: Loss
+    scale: float
+    weights: FloatArray
+    trials: FloatArray | None
+
+    def at(
+        self, mean: FloatArray, rows: FloatArray | slice = slice(None)
+    ) -> Distribution:
+        """Their distribution at means (rows,) or (k, rows)."""
+        trials = None if self.trials is None else self.trials[rows]
+        return self.loss.distribution(mean, self.weights[rows], trials, self.scale)
+
+    def interval(self, linear: Estimate, tail: float) -> Interval:
+        """With the probability `tail` or less on either side; NaN for incomplete rows."""
+        known = (
+            linear.value + self.weights + (0 if self.trials is None else self.trials)
+        )
+        limits, left = np.full((2, len(known)), np.nan), np.isfinite(known)
+        centre = self._means(linear, np.array([0.0, 1.0]), slice(None))
+        with np.errstate(invalid="ignore", over="ignore"):
+            ratio = np.abs(centre[1] - centre[0]) / np.sqrt(self.at(centre[0]).variance)
+        for most, (nodes, shares) in _RULES.items():
+            chosen = np.flatnonzero(left & ~(ratio > most))
+            left[chosen] = False
+            for start in range(0, len(chosen), _BATCH):
+                rows = chosen[start : start + _BATCH]
+                mixed = self.at(self._means(linear, nodes, rows), rows)
+                limits[:, rows] = [
+                    quantiles(mixed, shares, p) for p in (tail, 1 - tail)
+                ]
+        return Interval(*limits)
+
+    def _means(
+        self, linear: Estimate, nodes: FloatArray, rows: FloatArray | slice
+    ) -> FloatArray:
+        """(nodes, rows), kept where the link can be inverted and the variance is finite."""
+        value = linear.value[rows]
+        moved = value + nodes[:, None] * linear.se[rows]
+        ends = self.loss.interval_on_mean(Interval(moved, moved), value)
+        centre = self.loss.mean(value)
+        further = np.where(ends.lower == centre, ends.upper, ends.lower)
+        return np.clip(further, -1e15 * np.abs(centre) - 1, 1e15 * np.abs(centre) + 1)
+
+
+def quantiles(
+    parts: Distribution, shares: FloatArray, chance: FloatArray | float
+) -> FloatArray:
+    """The least y with P(Y ≤ y) ≥ `chance`, for the mixture of `parts` (k, n) by `shares`."""
+    mean = shares @ parts.mean
+    spread = np.sqrt(shares @ (parts.variance + (parts.mean - mean) ** 2))
+    # Cantelli's inequality brackets the quantile.
+    odds, (least, most) = np.sqrt(chance / (1 - chance)), parts.support
+    lower = np.maximum(mean - spread / odds, least)
+    upper = np.minimum(mean + spread * odds, most)
+
+    def reached(y: FloatArray) -> FloatArray:
+        return np.asarray(shares @ parts.cdf(y) >= chance)
+
+    if (lattice := parts.lattice) is not None:
+        lower, upper = np.floor(lower * lattice) - 1, np.ceil(upper * lattice)
+        # Beyond 2⁵³ neighbouring counts are the same float.
+        while (upper - lower > np.maximum(1, 1e-12 * upper)).any():
+            middle = np.ceil((lower + upper) / 2)
+            above = reached(middle / lattice)
+            lower, upper = (
+                np.where(above, lower, middle),
+                np.where(above, middle, upper),
+            )
+        return upper / lattice
+    if least < 0:
+        return _bisect(reached, lower, upper)
+    top = np.log(upper)
+    found = np.exp(_bisect(lambda log: reached(np.exp(log)), top - _DEPTH, top))
+    return np.where(reached(np.zeros_like(found)), 0.0, found)
+
+
+def _bisect(
+    reached: Callable[[FloatArray], FloatArray], lower: FloatArray, upper: FloatArray
+) -> FloatArray:
+    for _ in range(_HALVINGS):
+        above = reached(middle := (lower + upper) / 2)
+        lower, upper = np.where(above, lower, middle), np.where(above, middle, upper)
+    return upper
