@@ -49,7 +49,7 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
     else:
         df_resid -= effects.random_edf if effects else 0.0
         # The step that solving takes is only trusted once scoring has converged.
-        for point in [np.append(solved, values)] * solution.converged + [
+        for point in [np.append(solved + origin, values)] * solution.converged + [
             solution.last_valid
         ]:
             coef, values = np.split(point, [len(solved)])

@@ -54,6 +54,11 @@ class Histogram:
         lower, upper = special.ndtr(special.ndtri(share) + np.array([-reach, reach]))
         return (self.quantile(upper) - self.quantile(lower)) / (2 * reach)
 
+    @property
+    def typical_spread(self) -> float:
+        """A robust standard deviation, from further out where the middle is tied."""
+        return max(self.spread(0.5, 0.7), self.spread(0.5, 2.0) / 3, _FINE / 1000)
+
     def mean(self, values: FloatArray) -> float:
         """Of a function that has these `values` at the histogram's."""
         return float(self.shares @ values)

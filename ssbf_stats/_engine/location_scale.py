@@ -23,11 +23,15 @@ from ssbf_stats._typing import FloatArray
 # σ solves E log(|u| + _OFFSET) = 0. The offset keeps ties from sending it to zero, and
 # _SLOPE is the derivative of that mean in log σ for normal errors.
 _OFFSET, _SLOPE = 0.25, 0.7
+# Beyond this u, a row is a gross error and tells no more of σ.
+_FAR = 20.0
 # Huber's bound on u, and the bound on a response at the start, in its own spreads.
 _BOUND, _FIRST_BOUND = 3.0, 6.0
 # Each level of a factor is given this many rows at the common scale.
 _PRIOR_ROWS = 5.0
-_ROUNDS = 2
+# A continuous response puts a tenth of this share at any one node of a histogram.
+_ATOM = 0.05
+_ROUNDS, _MOST_PASSES = 2, 12
 
 
 class Rows(NamedTuple):
@@ -94,27 +98,37 @@ class LocationScale:
         return gram.total(), cross, square
 
 
-def marginal(problem: Problem, share: float) -> tuple[float, float, float]:
-    """The `share` quantile of the response less its offset, its check loss, and the spread."""
+class Marginal(NamedTuple):
+    """Of the response less its offset; `loss` is the check loss at the best constant.
+
+    It is `tied` if one value has many of the rows.
+    """
+
+    median: float
+    spread: float
+    loss: float
+    tied: bool
+
+
+def marginal(problem: Problem, share: float) -> Marginal:
+    """For the quantile at `share`. Each pass narrows in on it a hundredfold."""
     design = problem.layout.design
-    unit = float(np.ptp(design.response_range)) or abs(design.response_mean) or 1.0
-    centre = design.response_mean
-    # Each pass finds the quantile a hundred times more closely.
-    for _ in range(3):
+    unit = widest = float(np.ptp(design.response_range))
+    centre, near = design.response_mean, False
+    for _ in range(_MOST_PASSES):
         totals, loss = problem.source.reduce(
             partial(_marginal, design, centre, unit, share)
         )
         found = Histogram.of(totals)
-        centre += unit * found.quantile(share)
-    return centre, loss, unit * typical_spread(found)
-
-
-def typical_spread(found: Histogram) -> float:
-    """A robust standard deviation, from further out where the middle is tied."""
-    spreads = [found.spread(0.5, 0.7), found.spread(0.5, 2.0) / 3]
-    if max(spreads) < 1e-6 * (wide := found.mean(np.abs(found.values))):
-        return wide
-    return max(*spreads, 1e-9)
+        median, spread = centre + unit * found.quantile(0.5), unit * found.typical_spread
+        move = unit * found.quantile(share)
+        was_near, near = near, abs(move) < spread and spread > 1e-3 * unit
+        if was_near and near:
+            tied = found.shares.max() > _ATOM + _PRIOR_ROWS / design.nobs
+            return Marginal(median, spread, loss, bool(tied))
+        centre, unit = centre + move, max(spread, abs(move) / 100)
+    # Nearly all responses are the same.
+    return Marginal(median, max(spread, 1e-3 * widest), loss, True)
 
 
 def _marginal(
@@ -137,7 +151,7 @@ def pilot_fit(
     fit = LocationScale(layout, centre * layout.constant, Smoothing(spread))
     fit, edf = _location_step(problem, fit, _FIRST_BOUND)
     for _ in range(_ROUNDS):
-        unit = fit.smoothing.unit * typical_spread(fit.histogram(problem))
+        unit = fit.smoothing.unit * max(fit.histogram(problem).typical_spread, 1e-6)
         fit = replace(fit, smoothing=replace(fit.smoothing, unit=0.8 * unit))
         fit, edf = _location_step(problem, _scale_step(problem, fit), _BOUND)
     return fit, edf
@@ -188,5 +202,10 @@ def _scale_step(problem: Problem, fit: LocationScale) -> LocationScale:
 
 
 def _log_scale(unit: float, rows: Rows) -> Working:
-    step = np.log(np.minimum(np.abs(rows.standardised), 20.0) + _OFFSET) / _SLOPE
+    step = scale_residual(rows.standardised)
     return Working(rows.weights, np.log(rows.scale / unit) + step)
+
+
+def scale_residual(standardised: FloatArray) -> FloatArray:
+    """The working residual of log σ at these u."""
+    return np.log(np.minimum(np.abs(standardised), _FAR) + _OFFSET) / _SLOPE

@@ -5,7 +5,7 @@ Q = Z'WZ and s = Z'W e sums the working residuals. If H is the derivative of -s,
 is (I - T (Q - H))⁻¹ F.
 """
 
-import os
+
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -25,7 +25,7 @@ from ssbf_stats._engine.location_scale import (
     Rows,
     marginal,
     pilot_fit,
-    typical_spread,
+    scale_residual,
 )
 from ssbf_stats._engine.losses.base import Working
 from ssbf_stats._engine.losses.quantile import Smoothing, logistic_density
@@ -38,14 +38,13 @@ from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray
 
 
-def E(k, v):
-    return float(os.environ.get(k, v))
-
-
-# The kernel's width is this times (edf / n)^(1/3) spreads, the rate of least squared error.
-_WIDTH = 1.0
-# A spread at the quantile below this share of the typical one shows ties.
-_TIED = 0.02
+# The spread at the quantile is at least this share of the typical one.
+_LEAST_SPREAD = 0.02
+# The spread is measured no further out than where so many rows are left.
+_TAIL_ROWS = 5.0
+# A smoothed score keeps at least this share of the plain one's variance, at a spread of
+# at least this share of the typical one.
+_LEAST_VARIANCE, _STEADY = 0.5, 0.2
 # Without curves the width falls by these factors, to leave the plain check loss.
 _ANNEALING = 0.5 * 0.2 ** np.arange(6)
 # This share of the weights that majorise the loss keeps H regular.
@@ -55,7 +54,9 @@ _MAJORISING = 0.01
 _POOLED_ROWS = 20.0
 # Lengths of F in squared standard errors: while the smoothing changes, and at the end.
 _ROUGH, _FINE = 0.3, 1e-4
-_SELECTIONS, _CUTS = 2, 12
+# The loss is recalibrated until its width falls to no less than this share.
+_SETTLED, _MOST_STAGES = 0.8, 12
+_CUTS = 12
 
 
 class _Point(NamedTuple):
@@ -79,13 +80,13 @@ def quantile_scoring(
     """Fit a pilot, and from it the quantile; the `first` pass only placed the terms."""
     quantile = problem.loss.quantile
     assert quantile is not None
-    centre, null_loss, spread = marginal(problem, quantile)
+    median, spread, null_loss, tied = marginal(problem, quantile)
     report("fitting the noise's location and scale")
-    pilot, edf = pilot_fit(problem, centre, spread)
+    pilot, edf = pilot_fit(problem, median, spread)
     smoothing = replace(
         pilot.smoothing,
-        null_loss=null_loss,
-        efficient=bool(problem.components) and bool(E("EFF", 1)),
+        null_loss=null_loss, tied=tied,
+        smoothed=bool(problem.components),
     )
     solve = _with_curves if problem.components else _without_curves
     return solve(problem, quantile, replace(pilot, smoothing=smoothing), edf, report)
@@ -98,39 +99,42 @@ def _with_curves(
     edf: float,
     report: Callable[[str], None],
 ) -> Solution:
-    """Recalibrate the loss and solve, first choosing the smoothing and then keeping it."""
+    """Choose the smoothing near the pilot's quantile; then solve and recalibrate in turn."""
     nobs, residuals = problem.layout.design.frequency_total, fit.histogram(problem)
     fit = replace(
         fit, smoothing=_calibrated(fit.smoothing, residuals, quantile, edf, nobs)
     )
     fit = _from_pilot(problem, fit, residuals.quantile(quantile))
-    steps, residuals = 0, fit.histogram(problem)
-    _SELECTIONS = int(E("SEL", 2))
-    for stage in range(_SELECTIONS + 2):
-        own = _calibrated(fit.smoothing, residuals, quantile, edf, nobs, stage > 0)
-        fit = replace(fit, smoothing=own)
-        if stage < _SELECTIONS:
-            problem = _with_smoothing(problem, own)
-            binned = problem.at(fit.coef)
-            noise = max(binned.residuals.dispersion, 1e-200) / max(1 - edf / nobs, 0.5)
-            choice = problem.choose(binned, partial(Noise.given, noise * E("NOISE", 1)))
-            sums = choice.whitened.sums
-            system = problem.system(sums, choice.smoothers)
-            mapping = system.map()
-            shaped = any(component.shape for component in problem.components)
-            equations = _Equations(problem, mapping, sums, system if shaped else None)
-            edf = float(np.einsum("ij,ij->", mapping, sums.gram))
-        tolerance = noise * (_FINE if stage > _SELECTIONS else _ROUGH)
-        reached = _newton(equations, fit, tolerance)
-        fit, residuals = reached.point.fit, reached.point.residuals
-        steps += reached.steps
-        report(f"stage {stage + 1}: {reached.steps} Newton steps")
+    own = _calibrated(fit.smoothing, fit.histogram(problem), quantile, edf, nobs)
+    problem = _with_smoothing(problem, own)
+    binned = _binned(problem, fit.coef)
+    # The first allows for sampling weights, and the second for the noisiest rows.
+    noise = max(binned.residuals.dispersion, binned.residuals.pearson / nobs, 1e-200)
+    noise /= max(1 - edf / nobs, 0.5)
+    choice = problem.choose(binned, partial(Noise.given, noise * own.inflation))
+    sums = choice.whitened.sums
+    system = problem.system(sums, choice.smoothers)
+    shaped = any(component.shape for component in problem.components)
+    equations = _Equations(problem, system.map(), sums, system if shaped else None)
+    edf, steps = float(np.einsum("ij,ij->", equations.mapping, sums.gram)), 0
+    for stage in range(1, _MOST_STAGES + 1):
+        reached = _newton(equations, replace(fit, smoothing=own), noise * _ROUGH)
+        fit, steps = reached.point.fit, steps + reached.steps
+        report(f"calibration {stage}: {reached.steps} Newton steps")
+        own = _calibrated(own, reached.point.residuals, quantile, edf, nobs, True)
+        # Under ties, or from a poor pilot, the residuals close in stage by stage.
+        if stage > 1 and own.width > _SETTLED * fit.smoothing.width:
+            break
+    weight = binned.residuals.information / nobs
+    noise = own.score_variance * (own.unit / own.density) ** 2 * weight
+    reached = _newton(equations, replace(fit, smoothing=own), noise * _FINE)
+    fit, steps = reached.point.fit, steps + reached.steps
     problem = _with_smoothing(problem, fit.smoothing)
-    binned = problem.at(fit.coef)
+    binned = _binned(problem, fit.coef)
     return Solution(
         binned,
         problem.keep(choice, binned),
-        np.zeros(len(fit.coef)),
+        _level(problem, fit.coef),
         fit.coef,
         steps,
         reached.converged,
@@ -151,7 +155,7 @@ def _without_curves(
     fit = _from_pilot(
         problem, replace(fit, smoothing=own), residuals.quantile(quantile)
     )
-    own = replace(own, balance=quantile, score_variance=quantile * (1 - quantile))
+    own = replace(own, balance=quantile, score_variance=quantile * (1 - quantile), inflation=1.0)
     binned = _with_smoothing(problem, own).at(fit.coef)
     noise, steps = max(binned.residuals.dispersion, 1e-200), 0
     equations = _Equations(problem, symmetric_inverse(binned.sums.gram), binned.sums)
@@ -164,19 +168,35 @@ def _without_curves(
         report(f"narrowing the kernel: {reached.steps} Newton steps")
     own = _for_sandwich(fit.smoothing, reached.point.residuals, quantile, edf, nobs)
     problem = _with_smoothing(problem, own)
-    binned = problem.at(fit.coef)
+    binned = _binned(problem, fit.coef)
     # The solution is where Newton's steps ended: a scoring step would leave the vertex.
-    sums = replace(binned.sums, cross=binned.sums.gram @ fit.coef)
+    sums = replace(binned.sums, cross=binned.sums.gram @ (fit.coef - _level(problem, fit.coef)))
     binned = replace(binned, sums=sums)
     return Solution(
         binned,
         problem.choose(binned),
-        np.zeros(len(fit.coef)),
+        _level(problem, fit.coef),
         fit.coef,
         steps,
         reached.converged,
         loss=problem.loss,
     )
+
+
+def _level(problem: Problem, coef: FloatArray) -> FloatArray:
+    """A constant near the fit, which is kept out of the sums to save their digits."""
+    constant = problem.layout.constant
+    return constant * (constant @ coef) / (constant @ constant or 1.0)
+
+
+def _binned(problem: Problem, coef: FloatArray) -> Pass:
+    """A pass at `coef`, with the `_level` taken out of the working response."""
+    binned, rest = problem.at(coef), coef - _level(problem, coef)
+    gram = binned.sums.gram
+    score = binned.sums.cross - gram @ coef
+    square = rest @ (gram @ rest + 2 * score) + binned.residuals.pearson
+    sums = replace(binned.sums, cross=gram @ rest + score, square=float(square))
+    return replace(binned, sums=sums)
 
 
 def _with_smoothing(problem: Problem, smoothing: Smoothing) -> Problem:
@@ -196,11 +216,15 @@ def _shifted(own: Smoothing, shift: float, rows: Rows) -> Working:
     return Working(own.weights(rows.weights, rows.scale), rows.scale * step)
 
 
-def _spread(residuals: Histogram, quantile: float) -> tuple[float, bool]:
-    """The residuals' spread at the quantile, and whether ties leave next to none."""
-    least = _TIED * typical_spread(residuals)
-    spread = residuals.spread(quantile, 0.6)
-    return max(spread, least), spread < least
+def _spread(residuals: Histogram, quantile: float, reach: float, nobs: float) -> float:
+    """The residuals' spread at the quantile, of which ties would leave none."""
+    edge = min(_TAIL_ROWS / nobs, 0.5)
+    spread = residuals.spread(float(np.clip(quantile, edge, 1 - edge)), reach)
+    return max(spread, _LEAST_SPREAD * residuals.typical_spread)
+
+
+def _normal_density(quantile: float) -> float:
+    return float(np.exp(-(special.ndtri(quantile) ** 2) / 2) / np.sqrt(2 * np.pi))
 
 
 def _calibrated(
@@ -218,18 +242,29 @@ def _calibrated(
     """
     leverage, errors = min(edf / nobs, 0.5), residuals
     if fitted:
-        drawn = E("LOO", 0.5) * leverage * own.score(residuals.values) / own.density
+        drawn = leverage / 2 * own.score(residuals.values) / own.density
         errors = replace(residuals, values=residuals.values + drawn)
-    spread, tied = _spread(errors, quantile)
-    width = E("W", 1) * _WIDTH * spread * leverage ** (1 / 3)
+    spread = _spread(errors, quantile, 0.6, nobs)
+    # The cube root is the rate of least squared error.
+    width = spread * leverage ** (1 / 3)
     zero = errors.quantile(quantile)
     balance = residuals.mean(special.expit((zero - residuals.values) / width))
-    own = replace(own, width=width, balance=balance, tied=tied, density_width=width)
-    density = errors.mean(logistic_density(errors.values - zero, width))
+    own = replace(own, width=width, balance=balance, density_width=width, thin=nobs * min(quantile, 1 - quantile) < max(edf, _TAIL_ROWS))
+    gap = errors.values - zero
+    kernel, score = logistic_density(gap, width), own.score(gap)
+    density, variance = errors.mean(kernel), max(errors.mean(score**2), 1e-12)
+    # An error δ in log σ moves the mean score by -δ E[ψ'(v) v].
+    error = scale_residual(errors.values - errors.quantile(0.5))
+    inherited = errors.mean(kernel * gap) * (error - errors.mean(error))
+    density = max(density, 4e-3 * quantile * (1 - quantile) / spread)
+    # Ties, or a handful of rows in the tail, can make the score look free of noise.
+    steady = max(spread, _STEADY * errors.typical_spread) / _normal_density(quantile)
+    least = _LEAST_VARIANCE * quantile * (1 - quantile) * (density * steady) ** 2
     return replace(
         own,
-        density=max(density, 4e-3 * quantile * (1 - quantile) / spread),
-        score_variance=max(errors.mean(own.score(errors.values - zero) ** 2), 1e-12),
+        density=density,
+        score_variance=variance,
+        inflation=max(errors.mean((score - inherited) ** 2), least, variance) / variance,
         pooling=_pooling(density * width, leverage),
     )
 
@@ -243,16 +278,12 @@ def _for_sandwich(
     own: Smoothing, residuals: Histogram, quantile: float, edf: float, nobs: float
 ) -> Smoothing:
     """The density at the quantile, over Hall and Sheather's (1988) window."""
-    z = special.ndtri(quantile)
-    height = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    z, height = special.ndtri(quantile), _normal_density(quantile)
     reach = (1.96**2 * 1.5 / (2 * z**2 + 1) / height / nobs) ** (1 / 3)
     # The edf residuals that are zero by construction say nothing of the density.
     reach = min(reach + edf / nobs / height / 2, 1.0)
-    spread = residuals.spread(quantile, reach) / max(
-        1 - edf / nobs / height / reach / 2, 0.5
-    )
-    least = _TIED * typical_spread(residuals)
-    tied, spread = spread < least, max(spread, least)
+    spread = _spread(residuals, quantile, reach, nobs)
+    spread /= max(1 - edf / nobs / height / reach / 2, 0.5)
     # A logistic kernel of this width has the variance of that window.
     width = reach * spread / np.pi
     return replace(
@@ -260,7 +291,6 @@ def _for_sandwich(
         density=height / spread,
         density_width=width,
         pooling=_pooling(height / spread * width, edf / nobs),
-        tied=tied,
     )
 
 
@@ -268,7 +298,9 @@ def _newton(equations: "_Equations", fit: LocationScale, tolerance: float) -> _R
     """Solve F = 0 to `tolerance` in F'QF, cutting back steps that overshoot."""
     problem, mapping, gram = equations.problem, equations.mapping, equations.sums.gram
     point = equations.at(fit)
-    gap = equations.gap(point)
+    gap, rest = equations.gap(point), fit.coef - _level(problem, fit.coef)
+    # A perfect fit has only rounding error to resolve.
+    tolerance = max(tolerance, 1e-20 * rest @ gram @ rest)
     for steps in range(problem.options.maxiter):
         if (size := gap @ gram @ gap) < tolerance:
             return _Reached(point, steps, True)
@@ -303,8 +335,8 @@ class _Equations:
         return _Point(fit, to_model(score), to_model(curvature), Histogram.of(totals))
 
     def gap(self, point: _Point) -> FloatArray:
-        """F. Smoothers reproduce a constant, so the level is kept out of its digits."""
-        coef = point.fit.coef * (point.fit.layout.constant == 0)
+        """F."""
+        coef = point.fit.coef - _level(self.problem, point.fit.coef)
         cross = self.sums.gram @ coef + point.score
         if self.shaped is None:
             return self.mapping @ cross - coef

@@ -58,7 +58,7 @@ def estimate_covariance(
         observed = request.source.reduce(partial(_observed_information, fit.on_rows()))
         excess = fit.sums.gram - fit.layout.to_model(observed)
         swap = np.linalg.inv(np.eye(len(meat)) - excess @ fit.map)
-        meat = swap @ meat @ swap.T
+        meat = fit.loss.inflation * swap @ meat @ swap.T
     elif not (fit.loss.is_quadratic or fit.components or fit.effects):
         # statsmodels' GLM sandwich has the observed information as its bread.
         observed = request.source.reduce(partial(_observed_information, fit.on_rows()))

@@ -104,6 +104,11 @@ class Loss(ABC):
         """The deviance of a constant, if fitting has already found it."""
         return None
 
+    @property
+    def inflation(self) -> float:
+        """The factor by which errors in its nuisance parameters raise a sandwich."""
+        return 1.0
+
     def notes(self) -> Iterator[str]:
         """For the foot of the summary."""
         if isinstance(self.scale_rule, float):

@@ -12,7 +12,7 @@ from ssbf_stats._input.design import Chunk
 from ssbf_stats._typing import FloatArray, Record
 
 # No row's scale is further than this from the typical one, in logarithms.
-MAX_LOG_SCALE = 4.0
+_MAX_LOG_SCALE = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,15 @@ class Smoothing:
         The score is ψ(v) = balance - G(-v / width), with G the logistic function.
     density, score_variance : float
         The mean of ψ' and of ψ².
+    inflation : float
+        The factor by which the error in σ(x) raises the variance of the fit.
     density_width, pooling : float
         The sandwich's kernel for the density at zero, and the share of the common
         `density` that it mixes into each row's own.
-    efficient : bool
-        Whether each row's loss is divided by σ(x).
-    tied : bool
-        Whether many residuals are the same at the quantile.
+    smoothed : bool
+        Whether the width stays large enough to matter.
+    tied, thin : bool
+        Whether many responses are the same, and whether few lie beyond the quantile.
     null_loss : float
         The check loss of the best constant.
     """
@@ -44,10 +46,12 @@ class Smoothing:
     balance: float = 0.5
     density: float = 1.0
     score_variance: float = 1.0
+    inflation: float = 1.0
     density_width: float = 1.0
     pooling: float = 1.0
-    efficient: bool = False
+    smoothed: bool = False
     tied: bool = False
+    thin: bool = False
     null_loss: float = np.nan
 
     def score(self, standardised: FloatArray) -> FloatArray:
@@ -56,11 +60,11 @@ class Smoothing:
 
     def scale(self, log_scale: FloatArray) -> FloatArray:
         """σ from z'γ."""
-        return self.unit * np.exp(np.clip(log_scale, -MAX_LOG_SCALE, MAX_LOG_SCALE))
+        return self.unit * np.exp(np.clip(log_scale, -_MAX_LOG_SCALE, _MAX_LOG_SCALE))
 
     def weights(self, prior: FloatArray, scale: FloatArray) -> FloatArray:
-        """The working weights, in which the unit of σ cancels."""
-        return prior * (self.unit / scale) ** (1 + self.efficient)
+        """The working weights, which are proportional to the density at the quantile."""
+        return prior * self.unit / scale
 
 
 def logistic_density(x: FloatArray, width: float) -> FloatArray:
@@ -100,17 +104,26 @@ class QuantileLoss(Loss):
     def null_deviance(self) -> float | None:
         return self.smoothing.null_loss
 
+    @property
+    def inflation(self) -> float:
+        return self.smoothing.inflation
+
     def notes(self) -> Iterator[str]:
-        if self.smoothing.efficient:
+        if self.smoothing.smoothed:
             yield (
-                "The check loss is smoothed, and divided by a fitted local scale of the "
-                "noise. The loss and pseudo R-squared above are of the plain check loss."
+                "The fit smooths the check loss, over a width that follows the noise's local "
+                "scale. The loss and pseudo R-squared above are of the plain check loss."
+            )
+        if self.smoothing.thin:
+            yield (
+                "Fewer rows lie beyond this quantile than the fit needs: it is drawn towards "
+                "the middle, and its intervals are too narrow. Choose a less extreme one."
             )
         if self.smoothing.tied:
             yield (
-                "Many responses are tied at this quantile, so it has no density there: do "
-                "not rely on standard errors, bands and p-values. For counts, use a family "
-                "or add uniform noise to the response."
+                "Many responses are tied. Where the quantile lies at a tie there is no "
+                "density, and standard errors and bands are unreliable. For counts, use a "
+                "family, or add uniform noise to the response."
             )
 
     def with_scale(self, rule: str | float | None) -> Loss:
