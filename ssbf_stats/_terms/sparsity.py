@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssbf_stats import _loops
 from ssbf_stats._terms.component import EMPTY
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._typing import FloatArray, IndexArray
@@ -15,6 +16,8 @@ from ssbf_stats._typing import FloatArray, IndexArray
 # line is far less precise than a spline.
 _MARGIN = 1.6
 _ENOUGH = 7
+# The values of an exact grid are evenly spread, so fewer of them fix a line as well.
+_ENOUGH_EVEN = 4
 # A kernel sampled at fewer nodes is no longer a kernel.
 _MIN_CELLS = 2.0
 # The information in ten rows of a binary response with probability near 0.2.
@@ -42,19 +45,12 @@ class CellMoments(NamedTuple):
         frequency: FloatArray | None,
     ) -> "CellMoments":
         """Sum over rows; None stands for ones. `weights` include the `frequency`."""
-
-        def total(values: FloatArray | None) -> FloatArray:
-            return np.bincount(cell, values, cells).astype(float)
-
-        counted = fraction if frequency is None else frequency * fraction
-        number, first, second = (
-            total(frequency),
-            total(counted),
-            total(counted * fraction),
+        moments = _loops.active.cell_moments
+        counted = moments(cell, fraction, cells, frequency)
+        weighted = (
+            counted if weights is None else moments(cell, fraction, cells, weights)
         )
-        if weights is None:
-            return cls(number, first, second, number, first)
-        return cls(number, first, second, total(weights), total(weights * fraction))
+        return cls(*counted, *weighted[:2])
 
     def counts(self, grid: Grid) -> FloatArray:
         """The binned number of rows at each node."""
@@ -85,13 +81,20 @@ class CellMoments(NamedTuple):
 class Floors:
     """The narrowest half-widths (M,) that the data allow.
 
-    A local line needs `data`, which is below what makes it precise if the user gave
-    the bandwidth, and the pilot's parabola needs `pilot`.
+    Attributes
+    ----------
+    data, least : (M,)
+        For a precise local line, and for one that is determined at all.
+    nodes : (M,)
+        To reach enough nodes with rows, at which the kernel's weights are taken.
+    pilot : (M,)
+        For the pilot's parabola.
     """
 
     grid: Grid
     data: FloatArray
     least: FloatArray
+    nodes: FloatArray
     pilot: FloatArray
 
     @cached_property
@@ -100,9 +103,14 @@ class Floors:
         return self.grid.spacing * (0.0 if self.grid.exact else _MIN_CELLS)
 
     @cached_property
+    def occupied(self) -> FloatArray:
+        """The floor that the rows' places set."""
+        return np.maximum(self.data, self.nodes)
+
+    @cached_property
     def line(self) -> FloatArray:
         """The floor for a local linear fit."""
-        return np.maximum(self.data, self.cells)
+        return np.maximum(self.occupied, self.cells)
 
     @property
     def parabola(self) -> FloatArray:
@@ -112,7 +120,7 @@ class Floors:
     @property
     def quadrature(self) -> FloatArray:
         """The floor for integrating a kernel, which needs cells even on an exact grid."""
-        return np.maximum(self.data, _MIN_CELLS * self.grid.spacing)
+        return np.maximum(self.occupied, _MIN_CELLS * self.grid.spacing)
 
     def for_given_bandwidth(self) -> "Floors":
         """Keep the kernel wherever a local line is determined at all."""
@@ -123,7 +131,7 @@ class Floors:
         # Information at a single node leaves the local slope free to run away.
         capped = np.minimum(information, _MIN_INFORMATION / 3)
         needed = min(_MIN_INFORMATION, capped.sum() / 2)
-        reach = 1.2 * _Neighbours(self.grid.offsets).reach(capped, needed)
+        reach = 1.2 * _reach(self.grid, self.grid.nodes, [capped], [needed])[0]
         return replace(
             self, data=np.maximum(self.data, reach), pilot=np.maximum(self.pilot, reach)
         )
@@ -150,38 +158,35 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
     """
     # Each cell stands for two points with its rows' mean and variance, which
     # coincide when it holds a single distinct value.
-    sides = moments.mean + [[-1], [1]] * moments.spread
-    points = _Neighbours(
-        grid.offsets_to((grid.edges[:-1] + grid.cell_widths * sides).T.ravel())
-    )
-    occupied, varied = moments.number > 0, moments.spread > 0
+    spread = moments.spread
+    sides = moments.mean + [[-1], [1]] * spread
+    points = (grid.edges[:-1] + grid.cell_widths * sides).T.ravel()
+    occupied, varied = moments.number > 0, spread > 0
     certain = np.column_stack([occupied, varied]).ravel() * 1.0
     values = np.where(
         varied, np.minimum(moments.number, grid.values_per_cell), occupied
     )
-    # Kernel weights are taken at the nodes, so those must be in reach as well.
-    to_nodes = _Neighbours(grid.offsets).reach(1.0 * (moments.counts(grid) > EMPTY), 3)
-    three = np.maximum(_MARGIN * points.reach(certain, 3), 1.05 * to_nodes)
-    to_values, to_rows = (
-        np.maximum(three, _MARGIN * points.reach(np.repeat(amounts / 2, 2), _ENOUGH))
-        for amounts in (values, moments.number)
+    values, rows = np.repeat(values / 2, 2), np.repeat(moments.number / 2, 2)
+    to_two, to_three, to_three_values, to_values, to_rows = _reach(
+        grid,
+        points,
+        [certain, certain, values, values, rows],
+        [2, 3, 3, _ENOUGH_EVEN if grid.exact else _ENOUGH, _ENOUGH],
     )
-    # Where the nodes are the values, two of them determine a line exactly.
-    least = 1.01 * points.reach(certain, 2) if grid.exact else three
-    return Floors(grid, to_values, least, to_rows)
+    # Kernel weights are taken at the nodes, so those must be in reach as well.
+    (to_nodes,) = _reach(grid, grid.nodes, [1.0 * (moments.counts(grid) > EMPTY)], [3])
+    three = np.maximum(_MARGIN * to_three, 1.05 * to_nodes)
+    precise, pilot = _MARGIN * to_values, np.maximum(three, _MARGIN * to_rows)
+    if grid.exact:
+        # Where the nodes are the values, two of them determine a line exactly.
+        return Floors(grid, precise, 1.01 * to_two, 1.01 * to_two, pilot)
+    return Floors(grid, precise, _MARGIN * to_three_values, three, pilot)
 
 
-class _Neighbours:
-    """Points in the order of their distance from each node; `offsets` is (M, points)."""
-
-    def __init__(self, offsets: FloatArray) -> None:
-        self._distance = np.abs(offsets)
-        # Distances fall and then rise, which a merging sort is quick to exploit.
-        self._order = np.argsort(self._distance, axis=1, kind="stable")
-
-    def reach(self, amounts: FloatArray, needed: float) -> FloatArray:
-        """How far each node must go to collect that much of the points' `amounts`."""
-        collected = amounts[self._order].cumsum(1)
-        enough = collected >= min(needed, amounts.sum()) * (1 - 1e-9)
-        nodes = np.arange(len(enough))
-        return np.asarray(self._distance[nodes, self._order[nodes, enough.argmax(1)]])
+def _reach(
+    grid: Grid, points: FloatArray, amounts: list[FloatArray], needed: list[float]
+) -> FloatArray:
+    """How far each node must go to collect what is `needed` of each of the `amounts`."""
+    stacked = np.array(amounts)
+    enough = np.minimum(needed, stacked.sum(1)) * (1 - 1e-9)
+    return _loops.active.reach(grid.nodes, points, grid.periodic, stacked, enough)
