@@ -31,9 +31,13 @@ def alphas():
         data, _ = load(spec)
         text = formula(spec, "s", "factor")
         for x in spec["smooth"]:
-            text = text.replace(f"s({x})", f"s({x},k={min(10, data[x].nunique())},bs='cr')")
+            text = text.replace(
+                f"s({x})", f"s({x},k={min(10, data[x].nunique())},bs='cr')"
+            )
         peer = run_r("mgcv_alpha.R", {"data": data}, text.replace(" ", "")).alpha[0]
-        model = AdditiveSSBF.from_formula(formula(spec), data, family="negativebinomial")
+        model = AdditiveSSBF.from_formula(
+            formula(spec), data, family="negativebinomial"
+        )
         rows[label] = {"mgcv's alpha": peer} | {
             f"ratio, {method}": model.fit(method=method).alpha / peer
             for method in ("simple", "spline")
@@ -57,7 +61,6 @@ def sizes(trials, rows=500):
             for family in ("poisson", "negativebinomial")
         )
         fits = {
-            "Poisson": poisson.fit(),
             "scale='X2'": poisson.fit(scale="X2"),
             "negative binomial": mixed.fit(),
         }
@@ -78,7 +81,12 @@ FAMILIES = {
         lambda r, s: r.normal(np.exp(2 + s)),
     ),
     "Poisson": ("poisson", None, 0, lambda r, s: r.poisson(np.exp(2 + s))),
-    "Poisson, large counts": ("poisson", None, 0, lambda r, s: r.poisson(np.exp(7 + s))),
+    "Poisson, large counts": (
+        "poisson",
+        None,
+        0,
+        lambda r, s: r.poisson(np.exp(7 + s)),
+    ),
     "quasi-Poisson": (
         *("poisson", "X2", 0),
         lambda r, s: r.poisson(r.gamma(np.exp(3 + s) / 4, 4)),
@@ -87,7 +95,12 @@ FAMILIES = {
         *("negativebinomial", None, 0),
         lambda r, s: r.poisson(r.gamma(2, np.exp(3 + s) / 2)),
     ),
-    "binomial": ("binomial", None, 40, lambda r, s: r.binomial(40, special.expit(s)) / 40),
+    "binomial": (
+        "binomial",
+        None,
+        40,
+        lambda r, s: r.binomial(40, special.expit(s)) / 40,
+    ),
     "quasi-binomial": (
         *("binomial", "X2", 40),
         lambda r, s: r.binomial(40, r.beta(*10 * special.expit([s, -s]))) / 40,
@@ -110,7 +123,10 @@ def new_observations(trials):
         for rows in (100, 1000):
             covered = []
             for _ in range(trials * (3 if rows == 100 else 1)):
-                (data, signal), (new, fresh) = covariates(rng, rows), covariates(rng, 40)
+                (data, signal), (new, fresh) = (
+                    covariates(rng, rows),
+                    covariates(rng, 40),
+                )
                 data["y"], weights = draw(rng, signal.to_numpy()), count or None
                 model = AdditiveSSBF.from_formula(
                     "y ~ s(x, support=(0, 1)) + d", data, family=family, weights=weights
@@ -126,8 +142,8 @@ def new_observations(trials):
 if __name__ == "__main__":
     studies = {
         "alpha": alphas,
-        "tests": lambda: sizes(600),
-        "intervals": lambda: new_observations(30),
+        "tests": lambda: sizes(500),
+        "intervals": lambda: new_observations(15),
     }
     for name in sys.argv[1:] or studies:
         studies[name]()

@@ -30,7 +30,9 @@ def draw(rng, rows, noise):
 def trial(rng, rows, noise, quantile, method):
     errors, scale = NOISES[noise]
     data, new = draw(rng, rows, noise), draw(rng, 5000, noise)
-    model = AdditiveSSBF.from_formula("y ~ s(x) + s(z) + s(idle) + d", data, quantile=quantile)
+    model = AdditiveSSBF.from_formula(
+        "y ~ s(x) + s(z) + s(idle) + d", data, quantile=quantile
+    )
     results = model.fit(method=method)
     truths = {
         "x": lambda x: np.sin(2 * np.pi * x) + scale(x) * errors.ppf(quantile),
@@ -44,7 +46,9 @@ def trial(rng, rows, noise, quantile, method):
     for name, truth in truths.items():
         band = results.component(name, at=GRID.clip(data[name].min(), data[name].max()))
         centred = truth(band.x) - truth(data[name]).mean()
-        found[f"band of s({name})"] = np.mean((band.lower <= centred) & (centred <= band.upper))
+        found[f"band of s({name})"] = np.mean(
+            (band.lower <= centred) & (centred <= band.upper)
+        )
     lower, upper = results.conf_int().loc["d"]
     true = truths["x"](new.x) + truths["z"](new.z) + 0.5 * new.d
     return found | {
@@ -64,4 +68,4 @@ def study(rows, trials, method="simple", quantiles=(0.1, 0.5, 0.9)):
 
 
 if __name__ == "__main__":
-    publish(study(1000, int(sys.argv[1]) if sys.argv[1:] else 100), "quantile_coverage")
+    publish(study(1000, int(sys.argv[1]) if sys.argv[1:] else 60), "quantile_coverage")

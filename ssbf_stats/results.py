@@ -294,13 +294,14 @@ class AdditiveSSBFResults(LikelihoodModelResults):
             raise TypeError(
                 "restricted must be fitted by AdditiveSSBF too; it needs no smooth term."
             )
+        outcome = likelihood_ratio(self._fit, restricted._fit)
         if self._inference.covariance.meat is not None:
             _warn(
                 f"The likelihood ratio ignores cov_type={self.cov_type!r}. smooth_tests() and "
                 "wald_test() allow for it.",
                 SSBFWarning,
             )
-        return likelihood_ratio(self._fit, restricted._fit)
+        return outcome
 
     def t_test_pairwise(self, *args: UserInput, **kwargs: UserInput) -> None:
         """Not available: compare levels with `t_test`."""

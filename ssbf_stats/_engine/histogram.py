@@ -11,6 +11,10 @@ from ssbf_stats._typing import FloatArray
 # Nodes are even in asinh(v / _FINE): 1% apart, from about 1e-7 to 1e13 on either side.
 _FINE, _STEP, _HALF = 1e-7, 0.01, 4700
 _NODES = _FINE * np.sinh(_STEP * np.arange(-_HALF, _HALF + 1))
+# A quantile this far inside one node's share is not drawn towards the next node.
+_HEAVY = 0.01
+# No spread exceeds that on its denser side by more than this factor.
+_LOPSIDED = 4.0
 
 
 def tally(values: FloatArray, weights: FloatArray) -> FloatArray:
@@ -40,24 +44,38 @@ class Histogram:
 
     @cached_property
     def _ranks(self) -> FloatArray:
-        return self.shares.cumsum() - self.shares / 2
+        """Where each node's value begins and ends; a light one has only its middle."""
+        ends, margin = self.shares.cumsum(), np.minimum(self.shares / 2, _HEAVY)
+        return np.column_stack([ends - self.shares + margin, ends - margin]).ravel()
 
     def quantile(self, share: float) -> float:
         """Interpolated between the nodes."""
-        return float(np.interp(share, self._ranks, self.values))
+        return float(np.interp(share, self._ranks, self.values.repeat(2)))
 
     def spread(self, share: float, reach: float) -> float:
         """The standard deviation of the normal distribution that is as dense at a quantile.
 
         Both are measured between normal scores `reach` either side of the quantile's.
         """
-        lower, upper = special.ndtr(special.ndtri(share) + np.array([-reach, reach]))
-        return (self.quantile(upper) - self.quantile(lower)) / (2 * reach)
+        scores = special.ndtri(share) + np.array([-reach, 0.0, reach])
+        sides = np.diff([self.quantile(p) for p in special.ndtr(scores)]) / reach
+        # One side may reach across a gap, to gross errors.
+        return float(min(sides.mean(), _LOPSIDED * sides.min()))
+
+    def _range(self, score: float) -> float:
+        lower, upper = special.ndtr([-score, score])
+        return (self.quantile(upper) - self.quantile(lower)) / (2 * score)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the middle half of the values spans several nodes."""
+        return self._range(0.7) > 2 * _STEP * (abs(self.quantile(0.5)) + _FINE)
 
     @property
     def typical_spread(self) -> float:
         """A robust standard deviation, from further out where the middle is tied."""
-        return max(self.spread(0.5, 0.7), self.spread(0.5, 2.0) / 3, _FINE / 1000)
+        inner, outer = self._range(0.7), self._range(2.0) / 3
+        return max(inner, min(outer, 3 * inner) if self.is_resolved else outer)
 
     def mean(self, values: FloatArray) -> float:
         """Of a function that has these `values` at the histogram's."""

@@ -31,7 +31,7 @@ _BOUND, _FIRST_BOUND = 3.0, 6.0
 _PRIOR_ROWS = 5.0
 # A continuous response puts a tenth of this share at any one node of a histogram.
 _ATOM = 0.05
-_ROUNDS, _MOST_PASSES = 2, 12
+_ROUNDS, _MOST_PASSES = 2, 6
 
 
 class Rows(NamedTuple):
@@ -111,24 +111,35 @@ class Marginal(NamedTuple):
 
 
 def marginal(problem: Problem, share: float) -> Marginal:
-    """For the quantile at `share`. Each pass narrows in on it a hundredfold."""
+    """Each pass closes in a hundredfold: on the median, and then on the quantile."""
     design = problem.layout.design
-    unit = widest = float(np.ptp(design.response_range))
-    centre, near = design.response_mean, False
+    unit, median = float(np.ptp(design.response_range)), design.response_mean
+
+    def around(centre: float) -> tuple[Histogram, float]:
+        task = partial(_marginal, design, centre, unit, share)
+        totals, loss = problem.source.reduce(task)
+        return Histogram.of(totals), loss
+
+    widest, spread = unit, 0.0
     for _ in range(_MOST_PASSES):
-        totals, loss = problem.source.reduce(
-            partial(_marginal, design, centre, unit, share)
+        found, _ = around(median)
+        median, spread = (
+            median + unit * found.quantile(0.5),
+            unit * found.typical_spread,
         )
-        found = Histogram.of(totals)
-        median, spread = centre + unit * found.quantile(0.5), unit * found.typical_spread
-        move = unit * found.quantile(share)
-        was_near, near = near, abs(move) < spread and spread > 1e-3 * unit
-        if was_near and near:
-            tied = found.shares.max() > _ATOM + _PRIOR_ROWS / design.nobs
-            return Marginal(median, spread, loss, bool(tied))
-        centre, unit = centre + move, max(spread, abs(move) / 100)
-    # Nearly all responses are the same.
-    return Marginal(median, max(spread, 1e-3 * widest), loss, True)
+        if found.is_resolved:
+            break
+        unit /= 100
+    # Nearly all responses may be the same.
+    unit = spread = (
+        spread if found.is_resolved or spread > 1e-9 * widest else widest / 100
+    )
+    centre, resolved = median, found.is_resolved
+    for _ in range(3):
+        found, loss = around(centre)
+        centre += unit * found.quantile(share)
+    atom = found.shares.max() > _ATOM + _PRIOR_ROWS / design.nobs
+    return Marginal(median, spread, loss, bool(atom or not resolved))
 
 
 def _marginal(

@@ -5,7 +5,6 @@ Q = Z'WZ and s = Z'W e sums the working residuals. If H is the derivative of -s,
 is (I - T (Q - H))⁻¹ F.
 """
 
-
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -36,7 +35,6 @@ from ssbf_stats._engine.solver import System
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray
-
 
 # The spread at the quantile is at least this share of the typical one.
 _LEAST_SPREAD = 0.02
@@ -85,7 +83,8 @@ def quantile_scoring(
     pilot, edf = pilot_fit(problem, median, spread)
     smoothing = replace(
         pilot.smoothing,
-        null_loss=null_loss, tied=tied,
+        null_loss=null_loss,
+        tied=tied,
         smoothed=bool(problem.components),
     )
     solve = _with_curves if problem.components else _without_curves
@@ -155,7 +154,9 @@ def _without_curves(
     fit = _from_pilot(
         problem, replace(fit, smoothing=own), residuals.quantile(quantile)
     )
-    own = replace(own, balance=quantile, score_variance=quantile * (1 - quantile), inflation=1.0)
+    own = replace(
+        own, balance=quantile, score_variance=quantile * (1 - quantile), inflation=1.0
+    )
     binned = _with_smoothing(problem, own).at(fit.coef)
     noise, steps = max(binned.residuals.dispersion, 1e-200), 0
     equations = _Equations(problem, symmetric_inverse(binned.sums.gram), binned.sums)
@@ -170,7 +171,9 @@ def _without_curves(
     problem = _with_smoothing(problem, own)
     binned = _binned(problem, fit.coef)
     # The solution is where Newton's steps ended: a scoring step would leave the vertex.
-    sums = replace(binned.sums, cross=binned.sums.gram @ (fit.coef - _level(problem, fit.coef)))
+    sums = replace(
+        binned.sums, cross=binned.sums.gram @ (fit.coef - _level(problem, fit.coef))
+    )
     binned = replace(binned, sums=sums)
     return Solution(
         binned,
@@ -220,7 +223,7 @@ def _spread(residuals: Histogram, quantile: float, reach: float, nobs: float) ->
     """The residuals' spread at the quantile, of which ties would leave none."""
     edge = min(_TAIL_ROWS / nobs, 0.5)
     spread = residuals.spread(float(np.clip(quantile, edge, 1 - edge)), reach)
-    return max(spread, _LEAST_SPREAD * residuals.typical_spread)
+    return max(spread, _LEAST_SPREAD * residuals.typical_spread, 1e-9)
 
 
 def _normal_density(quantile: float) -> float:
@@ -249,7 +252,13 @@ def _calibrated(
     width = spread * leverage ** (1 / 3)
     zero = errors.quantile(quantile)
     balance = residuals.mean(special.expit((zero - residuals.values) / width))
-    own = replace(own, width=width, balance=balance, density_width=width, thin=nobs * min(quantile, 1 - quantile) < max(edf, _TAIL_ROWS))
+    own = replace(
+        own,
+        width=width,
+        balance=balance,
+        density_width=width,
+        thin=nobs * min(quantile, 1 - quantile) < max(edf, _TAIL_ROWS),
+    )
     gap = errors.values - zero
     kernel, score = logistic_density(gap, width), own.score(gap)
     density, variance = errors.mean(kernel), max(errors.mean(score**2), 1e-12)
@@ -264,7 +273,8 @@ def _calibrated(
         own,
         density=density,
         score_variance=variance,
-        inflation=max(errors.mean((score - inherited) ** 2), least, variance) / variance,
+        inflation=max(errors.mean((score - inherited) ** 2), least, variance)
+        / variance,
         pooling=_pooling(density * width, leverage),
     )
 

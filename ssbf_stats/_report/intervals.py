@@ -15,6 +15,10 @@ from ssbf_stats._input import frames
 from ssbf_stats._input.checks import check_alpha
 from ssbf_stats._typing import FloatArray, Tabular
 
+# A scale estimated at an excess kurtosis k has 2 / (2 + k) of the degrees of freedom, and
+# skewed families commonly have a k of about four.
+_SKEWED_DF = 1 / 3
+
 
 @dataclass(frozen=True)
 class Intervals:
@@ -66,7 +70,9 @@ class Intervals:
         tail = alpha / 2
         if not self.loss.fixed_scale:
             # An estimated scale widens the interval as Student's t widens the normal's.
-            tail = float(special.ndtr(special.stdtrit(self.df_resid, tail)))
+            tail = float(
+                special.ndtr(special.stdtrit(max(_SKEWED_DF * self.df_resid, 2), tail))
+            )
         return self.responses(errors).interval(linear, max(tail, 1e-12))
 
     def frame(self, alpha: float, obs: bool, errors: pd.DataFrame) -> pd.DataFrame:
