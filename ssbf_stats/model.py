@@ -70,6 +70,10 @@ class AdditiveSSBF(Model):
     additive models. Annals of Statistics 34.
     """
 
+    norm: str
+    k_constant: int
+    _order: int
+
     def __init__(
         self,
         endog: UserInput,

@@ -41,10 +41,12 @@ class WeightTally(Additive):
     def of(cls, chunk: Chunk, weights: FloatArray) -> "WeightTally":
         """For a chunk whose `weights` include any frequencies."""
         if chunk.trials is not None:
-            return cls(weights.sum(), weights @ (chunk.weights / chunk.trials), 0, 0)
+            return cls(
+                weights.sum(), float(weights @ (chunk.weights / chunk.trials)), 0, 0
+            )
         responses = _fractional(chunk.response)
         counts = responses and _fractional(chunk.weights * chunk.response)
-        return cls(weights.sum(), weights @ chunk.weights, responses, counts)
+        return cls(weights.sum(), float(weights @ chunk.weights), responses, counts)
 
     @property
     def unit(self) -> float | None:

@@ -203,7 +203,7 @@ def _scale_step(problem: Problem, fit: LocationScale) -> LocationScale:
     level = totals @ found.coef / (weight or 1.0)
     shape = found.coef - level * layout.constant
     noise = (found.total_edf - bool(weight)) * found.scale
-    kept = max(1 - noise / max(shape @ sums.gram @ shape, 1e-300), 0.0)
+    kept = max(1 - noise / max(float(shape @ sums.gram @ shape), 1e-300), 0.0)
     smoothing = replace(
         fit.smoothing,
         unit=fit.smoothing.unit * float(np.exp(level)),

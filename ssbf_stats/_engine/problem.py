@@ -150,7 +150,8 @@ class Problem:
             whitened.sums,
             self.components,
             self.options,
-            *(noise or (None, None)),
+            noise.scale if noise else None,
+            noise.reference if noise else None,
             self.loss.has_counts,
         )
         scale = noise.scale if noise else None

@@ -310,7 +310,7 @@ def _newton(equations: "_Equations", fit: LocationScale, tolerance: float) -> _R
     point = equations.at(fit)
     gap, rest = equations.gap(point), fit.coef - _level(problem, fit.coef)
     # A perfect fit has only rounding error to resolve.
-    tolerance = max(tolerance, 1e-20 * rest @ gram @ rest)
+    tolerance = max(tolerance, 1e-20 * float(rest @ gram @ rest))
     for steps in range(problem.options.maxiter):
         if (size := gap @ gram @ gap) < tolerance:
             return _Reached(point, steps, True)

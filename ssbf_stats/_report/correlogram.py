@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from ssbf_stats._engine.autoregression import correlations
 from ssbf_stats._engine.fit import Fit
@@ -59,14 +60,14 @@ def correlogram(fit: Fit, source: Source, along: UserInput) -> Correlogram:
     fitted = None
     if fit.serial and in_time:
         fitted = correlations(fit.serial.partial_correlations, lags.astype(float))
-    return Correlogram(lags, pairs[lags], observed, fitted, timeline.step)
+    return Correlogram(lags.astype(float), pairs[lags], observed, fitted, timeline.step)
 
 
 def _rows(
     fitted: FittedRows, curves: list[Component], table: Table
-) -> list[tuple[FloatArray, ...]]:
+) -> list[tuple[NDArray[np.generic], ...]]:
     """For each chunk, its residuals and, given `curves`, the covariate, curve and series."""
-    found: list[tuple[FloatArray, ...]] = []
+    found: list[tuple[NDArray[np.generic], ...]] = []
     for part in fitted.chunks(table):
         chunk, residual = part.chunk, part.residual * np.sqrt(part.weights)
         if not curves:

@@ -63,8 +63,8 @@ def plot_diagnostics(
         if not fit.loss.quantile:
             panels[1].axline((0, 0), slope=1, color="C0", linewidth=1)
         if lagged is not None:
-            if layout.ax is None:
-                panels[4].set_subplotspec(panels[0].get_gridspec()[2, :])
+            if layout.ax is None and (grid := panels[0].get_gridspec()):
+                panels[4].set_subplotspec(grid[2, :])
             draw_correlogram(panels[4], lagged)
     if len(rows) < fit.design.nobs and layout.ax is None:
         figure.suptitle(
