@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy import linalg, special
 
 from ssbf_stats._engine.algebra import independent_columns
+from ssbf_stats._engine.fit import Fit
 from ssbf_stats._inference.bands import gaussian_draws
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._inference.regression import Adjusted, ModeRegression
@@ -112,7 +113,7 @@ class _Scorer:
             trend = fit.sums.gram[:, component.columns] @ origin
             whole = scores + modes @ regression.reduction.project(trend)
         variance = (
-            fit.scale * np.eye(len(modes))
+            _score_scale(fit) * np.eye(len(modes))
             if self._meat is None
             else modes @ self._meat @ modes.T
         )
@@ -123,6 +124,17 @@ class _Scorer:
                 inference, position, scores[curved], variance[np.ix_(curved, curved)]
             ),
         )
+
+
+def _score_scale(fit: Fit) -> float:
+    """The variance of a score under the model's covariance.
+
+    A quasi-likelihood's scale averages over the rows, and a score over their information.
+    The two agree if the variance is the family's times a constant; if it grows faster, as
+    it mostly does for counts, only the latter keeps the tests' size.
+    """
+    is_quasi = fit.loss.has_counts and not fit.loss.fixed_scale
+    return fit.goodness.dispersion if is_quasi else fit.scale
 
 
 def _ladder_test(

@@ -8,7 +8,7 @@ from scipy import special
 
 from ssbf_stats._engine.losses.base import Estimate, Interval, Loss
 from ssbf_stats._engine.losses.distributions import Distribution
-from ssbf_stats._typing import FloatArray
+from ssbf_stats._typing import FloatArray, IndexArray
 
 # Enough halvings for nine digits, of a logarithm that spans _DEPTH.
 _HALVINGS, _DEPTH = 36, 60.0
@@ -40,7 +40,7 @@ class NewResponses:
     trials: FloatArray | None
 
     def at(
-        self, mean: FloatArray, rows: FloatArray | slice = slice(None)
+        self, mean: FloatArray, rows: IndexArray | slice = slice(None)
     ) -> Distribution:
         """Their distribution at means (rows,) or (k, rows)."""
         trials = None if self.trials is None else self.trials[rows]
@@ -67,7 +67,7 @@ class NewResponses:
         return Interval(*limits)
 
     def _means(
-        self, linear: Estimate, nodes: FloatArray, rows: FloatArray | slice
+        self, linear: Estimate, nodes: FloatArray, rows: IndexArray | slice
     ) -> FloatArray:
         """(nodes, rows), kept where the link can be inverted and the variance is finite."""
         value = linear.value[rows]
