@@ -112,7 +112,7 @@ def group_effects(
         whitened.effects(fed_back),
         whitened.eliminated.ridge,
         elimination,
-        sparse.csr_matrix(whitened.eliminated.products.coupling)[:, :-1],
+        sparse.csr_matrix(whitened.eliminated.products.coupling),
         system.feedback_map(),
     )
 
@@ -150,8 +150,11 @@ def _least_squares_goodness(
         plain = solution.binned.dependent[0].whitened(
             np.zeros(problem.dependence.order)
         )
-        deviance = max(plain.quadratic(np.append(coef, -1.0), effects), sums.rounding)
-        rss = max(eliminated.rss(coef, effects), sums.rounding)
+        deviance = whitened_rss = plain.quadratic(np.append(coef, -1.0), effects)
+        if plain is not eliminated.products:
+            whitened_rss = eliminated.products.quadratic(np.append(coef, -1.0), effects)
+        deviance = max(deviance, sums.rounding)
+        rss = max(whitened_rss + float(eliminated.ridge @ effects**2), sums.rounding)
         log_determinant += _log_determinant(problem.dependence, eliminated)
     mean = (
         constant * (constant @ whole.cross) / (constant @ whole.gram @ constant or 1.0)
@@ -167,5 +170,5 @@ def _log_determinant(dependence: Dependence, eliminated: Eliminated) -> float:
     if not dependence.random:
         return eliminated.products.log_determinant
     ridge = np.where(eliminated.ridge > 0, eliminated.ridge, _EXCLUDING_RIDGE)
-    own = Elimination.of(eliminated.products.own, ridge, []).log_determinant
+    own = Elimination.of(eliminated.products.own, ridge).log_determinant
     return float(eliminated.products.log_determinant + own - np.log(ridge).sum())

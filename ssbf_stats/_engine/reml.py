@@ -18,9 +18,10 @@ from scipy import linalg
 
 from ssbf_stats._engine.algebra import Reduction
 from ssbf_stats._engine.dependence import Dependence, Products, Series
+from ssbf_stats._engine.pooling import Pools
 from ssbf_stats._engine.reference import Reference, reference_fit
 from ssbf_stats._engine.sums import Sums
-from ssbf_stats._engine.whitening import Whitened, eliminate, whiten
+from ssbf_stats._engine.whitening import Whitened, eliminate, marginal, whiten
 from ssbf_stats._terms.component import Component
 from ssbf_stats._typing import FloatArray
 
@@ -41,7 +42,7 @@ class _Criterion:
     """As a function of θ followed by the logarithm of the multiple of Π."""
 
     dependence: Dependence
-    rows: Products | Series
+    rows: Products | Series | Pools
     constant: FloatArray
     precision: FloatArray
     raw: Sums
@@ -51,9 +52,11 @@ class _Criterion:
         self, point: FloatArray
     ) -> tuple[float, FloatArray, FloatArray, float]:
         """The criterion, Z'V⁻¹Z, the Cholesky factor with Π added, and σ²."""
-        found = eliminate(self.dependence, self.rows, point[:-1], self.constant)
+        correlations = np.tanh(point[len(self.dependence.random) : -1])
+        products = self.rows.whitened(correlations)
+        found = marginal(self.dependence, products, point[:-1], self.constant)
         precision, gram = self.precision * np.exp(point[-1]), found.gram[:-1, :-1]
-        jitter = 1e-13 * np.abs(found.products.gram.diagonal()[:-1])
+        jitter = 1e-13 * np.abs(products.gram.diagonal()[:-1])
         factor, failed = linalg.lapack.dpotrf(
             gram + np.diag(precision + jitter), lower=True
         )
@@ -193,7 +196,7 @@ class Reml:
         constant = self.constant[: self._parametric]
         return _Criterion(
             self.dependence,
-            self.rows.reduced(basis),
+            self.rows.pooled(self.dependence).reduced(basis),
             constant,
             precision,
             self.raw,

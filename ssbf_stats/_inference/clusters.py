@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ssbf_stats._engine.design_matrix import membership
 from ssbf_stats._engine.gram import outer_products
+from ssbf_stats._engine.group_sums import GroupSum, membership
 from ssbf_stats._engine.losses.base import counted
 from ssbf_stats._inference.scores import Scores
 from ssbf_stats._input.sources import MemorySource, Source
@@ -78,9 +78,11 @@ def _scores_in_order(
     keys = _keys(table, columns)
     order = np.argsort(keys)
     for part, matrix, weighted in scores.chunks(table, order):
-        distinct, group = np.unique(keys[order[part.chunk.at]], return_inverse=True)
-        sums = matrix.group_sums(counted(part.chunk, weighted), group, len(distinct))
-        yield _ClusterScores(distinct, sums)
+        own = keys[order[part.chunk.at]]
+        first = np.append(True, own[1:] != own[:-1])
+        sums = GroupSum(int(first.sum()), matrix.width, len(own), in_order=True)
+        sums.add(matrix, counted(part.chunk, weighted), first.cumsum() - 1)
+        yield _ClusterScores(own[first], sums.total())
 
 
 def _whole_clusters(scores: Scores, columns: list[int], table: Table) -> ClusterMeat:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -76,16 +75,10 @@ def inner(first: FloatArray, second: FloatArray) -> float:
     return float(np.einsum("i,i->", first, second))
 
 
-def _entries(matrix: DesignMatrix) -> Iterator[tuple[IndexArray, FloatArray]]:
-    for part in matrix.parts:
-        for first, values in part.entries:
-            yield part.cell + first, values
-
-
 def dot(matrix: DesignMatrix, coef: FloatArray) -> FloatArray:
     """Z @ coef, (n,)."""
     total = coef[: len(matrix.dense)] @ matrix.dense
-    for column, values in _entries(matrix):
+    for column, values in matrix.entries():
         total += coef.take(column) * values
     return total
 
@@ -106,7 +99,7 @@ def quadratic(matrix: DesignMatrix, symmetric: FloatArray) -> FloatArray:
     """The diagonal of Z @ symmetric @ Z', (n,)."""
     dense, count = matrix.dense, len(matrix.dense)
     total = ((symmetric[:count, :count] @ dense) * dense).sum(0)
-    entries, flat = list(_entries(matrix)), symmetric.ravel()
+    entries, flat = list(matrix.entries()), symmetric.ravel()
     for position, (column, values) in enumerate(entries):
         earlier = (symmetric[:count].take(column, axis=1) * dense).sum(0)
         row_start = column * matrix.width
@@ -193,7 +186,7 @@ def add_group_sums(
 ) -> None:
     """Add Z' @ vector within each group to `out`, (groups, width)."""
     flat, start = out.reshape(-1), group * np.intp(matrix.width)
-    for column, values in (*enumerate(matrix.dense), *_entries(matrix)):
+    for column, values in (*enumerate(matrix.dense), *matrix.entries()):
         np.add.at(flat, start + column, values * vector)
 
 
@@ -217,22 +210,18 @@ def run_sums(
 
 
 def sparse_products(
-    left: sparse.csr_matrix,
-    right: sparse.csr_matrix,
-    rows: IndexArray,
-    weights: FloatArray,
+    matrices: list[sparse.csr_matrix], rows: IndexArray, weights: FloatArray
 ) -> FloatArray:
-    """left[rows]' diag(weights) right[rows]; by dense blocks unless they are very sparse."""
-    if left.nnz < left.shape[0] * left.shape[1] / 20:
-        return np.asarray(
-            (left[rows].T @ sparse.diags(weights) @ right[rows]).toarray()
-        )
-    total = np.zeros((left.shape[1], right.shape[1]))
+    """S' diag(weights) S, where S has these `rows` of the `matrices` side by side."""
+    whole = sparse.hstack([matrix[rows] for matrix in matrices], format="csr")
+    width = whole.shape[1]
+    if whole.nnz < len(rows) * width / 20:
+        return np.asarray((whole.T @ (sparse.diags(weights) @ whole)).toarray())
+    total = np.zeros((width, width))
     for start in range(0, len(rows), _DENSE_ROWS):
         at = slice(start, start + _DENSE_ROWS)
-        block = left[rows[at]].toarray()
-        other = block if left is right else right[rows[at]].toarray()
-        total += (block.T * weights[at]) @ other
+        block = whole[at].toarray()
+        total += (block.T * weights[at]) @ block
     return total
 
 

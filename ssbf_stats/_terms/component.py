@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -69,6 +69,10 @@ class Component(ABC):
     distinct: int
     domain: FloatArray
     centred: bool
+    # The latest Gram block with its modes, which the steps of a fit ask for in turn.
+    _latest: list[tuple[FloatArray, Modes]] = field(
+        default_factory=list, kw_only=True, repr=False, compare=False
+    )
 
     @property
     def label(self) -> str:
@@ -144,6 +148,9 @@ class Component(ABC):
 
         Those with under the share `least` of the first one's variance are left out.
         """
+        for known, modes in self._latest:
+            if np.array_equal(known, gram):
+                return modes
         fixed = self.null_space
         weighted = fixed.T @ gram
         factor = factor - fixed @ np.linalg.solve(weighted @ fixed, weighted @ factor)
@@ -153,7 +160,9 @@ class Component(ABC):
             self.distinct - fixed.shape[1],
         )
         variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
-        return Modes(factor @ vectors / np.sqrt(variances), variances / variances[0])
+        modes = Modes(factor @ vectors / np.sqrt(variances), variances / variances[0])
+        self._latest[:] = [(gram.copy(), modes)]
+        return modes
 
     @abstractmethod
     def first_modes(self) -> int:
