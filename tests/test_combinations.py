@@ -65,6 +65,9 @@ FEATURES = [
 REFUSED = {
     ("re()", "HC2"): "Use cov_type='cluster'",
     ("re()", "HAC"): "Use cov_type='cluster'",
+    ("re()", "quantile="): "cov_type='cluster'",
+    ("fe()", "quantile="): "cov_type='cluster'",
+    ("quantile=", "ar="): "cov_type='HAC'",
     ("HC2", "ar="): "Leave out one of them",
     ("cluster", "ar="): "Leave out one of them",
     ("HAC", "ar="): "Leave out one of them",
