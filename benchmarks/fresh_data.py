@@ -7,7 +7,7 @@ mgcv finds no noise in it.
 import argparse
 import warnings
 
-from common import publish, run_r, with_overall  # isort: skip
+from common import HERE, publish, run_r, with_overall  # isort: skip
 
 import numpy as np
 import pandas as pd
@@ -40,9 +40,9 @@ def squared_errors(built):
 
 
 def compare(seed, count):
-    ratios = {}
+    ratios, tuned = {}, (HERE / "data" / "tuning_sets.txt").read_text().split()
     for built in models(seed, most_rows=1000, fewest_rows=100):
-        if built.family != "gaussian" or len(built.data) < 100:
+        if built.family != "gaussian" or len(built.data) < 100 or built.name in tuned:
             continue
         try:
             errors = squared_errors(built)

@@ -39,7 +39,7 @@ import statsmodels.api as sm
 from scipy import special
 
 PACKAGE = "ssbf_stats"
-LAYERS = ("_core", "_fitting", "_terms", "_engine", "_inference", "_results")
+LAYERS = ("_terms", "_engine", "_inference")
 TOLERANCE = 1e-6
 # Seconds of CPU, so that a busy machine does not pass for a hanging mutant.
 FINGERPRINT_SECONDS, SUITE_SECONDS = 30, 400

@@ -73,6 +73,10 @@ def compare(design, rules):
             error(pd.concat(m.fit(bw=rule).fittedvalues for m in models))
             / row["mgcv RMSE"]
         )
+    row["spline"] = (
+        error(pd.concat(m.fit(method="spline").fittedvalues for m in models))
+        / row["mgcv RMSE"]
+    )
     if design[0] > 10_000:
         row["mgcv, k=150"] = mgcv("s(a, k=150, bs='cr')") / row["mgcv RMSE"]
     return row

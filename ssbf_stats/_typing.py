@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray: TypeAlias = NDArray[np.float64]
+# Double precision in fact; numpy's own annotations often promise no more than this.
+FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IndexArray: TypeAlias = NDArray[np.intp]
 BoolArray: TypeAlias = NDArray[np.bool_]
 KeyArray: TypeAlias = NDArray[np.uint64]
@@ -16,5 +17,3 @@ UserInput: TypeAlias = Any
 Tabular: TypeAlias = Any
 # One object of the saved format: names to plain values, arrays and further records.
 Record: TypeAlias = dict[str, Any]
-
-Array = NDArray[Any]

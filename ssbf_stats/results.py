@@ -313,7 +313,8 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
     @property
     def deviance(self) -> float:
-        """The deviance; for least squares the residual sum of squares, for a quantile the check loss."""
+        """The deviance; for least squares the residual sum of squares, for a "
+        "quantile the check loss."""
         return self._fit.goodness.deviance
 
     @property

@@ -23,6 +23,7 @@ def new_rows():
             "g": ["a", "c"],
             "w": 1.5,
             "when": when,
+            "firm": [3, 99],
         }
     )
 
@@ -58,11 +59,19 @@ if __name__ == "__main__":
             bw=[2, 0.4],
             grid_size=15,
         ),
+        "dependent": fit(
+            "y ~ s(np.log(x1), shape='concave') + s(x2, z) + re(firm)",
+            data,
+            {"ar": 1, "time": "when"},
+            grid_size=7,
+            method="spline",
+        ),
+        "quantile": fit("y ~ s(np.log(x1)) + g", data, {"quantile": 0.8}, grid_size=21),
     }
     for name, results in models.items():
         results.save(
             FOLDER / f"format_{FORMAT_VERSION}_{name}.pickle",
-            remove_data=name == "poisson",
+            remove_data=name != "gaussian",
         )
     expected = {name: numbers(results) for name, results in models.items()}
     (FOLDER / f"format_{FORMAT_VERSION}_expected.json").write_text(

@@ -131,11 +131,18 @@ def test_unreadable_files(results, tmp_path, monkeypatch):
         ssbf_stats.load(path)
 
 
-@pytest.mark.parametrize("name", ["gaussian", "poisson"])
-def test_files_of_format_1(name):
-    path = stored_models.FOLDER / f"format_1_{name}.pickle"
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (1, "gaussian"),
+        (1, "poisson"),
+        *((2, name) for name in ("gaussian", "poisson", "dependent", "quantile")),
+    ],
+)
+def test_stored_files(version, name):
+    path = stored_models.FOLDER / f"format_{version}_{name}.pickle"
     expected = json.loads(
-        (stored_models.FOLDER / "format_1_expected.json").read_text()
+        (stored_models.FOLDER / f"format_{version}_expected.json").read_text()
     )[name]
     results = ssbf_stats.load(path)
     for key, values in stored_models.numbers(results).items():

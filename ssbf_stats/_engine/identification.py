@@ -61,10 +61,11 @@ def identify(
 
 
 def _absorbed(name: str, absorption: Absorption, others: str = "") -> str:
+    together = f" together with {others}" * bool(others)
     return (
-        f"{name} is absorbed by {' + '.join(absorption.labels)}{f' together with {others}' * bool(others)}: "
-        "it does not vary apart from those effects, so its own cannot be estimated. Remove it, or use "
-        "re() for the grouping. For the factor of a by=, use 0/1 columns as by= instead."
+        f"{name} is absorbed by {' + '.join(absorption.labels)}{together}: it does not vary "
+        "apart from those effects, so its own cannot be estimated. Remove it, or use re() "
+        "for the grouping. For the factor of a by=, use 0/1 columns as by= instead."
     )
 
 

@@ -106,7 +106,8 @@ def _requests(design: Design, bw: UserInput) -> list[float | str]:
         if position not in curves:
             if not (pd.isna(given := specific.get(position)) or given == "auto"):
                 raise ValueError(
-                    f"{name.label} chooses its own smoothness and takes no bandwidth; got {given!r}. Leave it out of bw."
+                    f"{name.label} chooses its own smoothness and takes no "
+                    f"bandwidth; got {given!r}. Leave it out of bw."
                 )
             requests.append("auto")
             continue

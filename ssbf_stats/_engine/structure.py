@@ -24,7 +24,8 @@ def model_dependence(design: Design, source: Source, order: int) -> Dependence:
             grouping.random or grouping.slope
         ):
             raise ValueError(
-                f"{grouping.label} has a level for each row, which leaves nothing to fit. Remove it."
+                f"{grouping.label} has a level for each row, which leaves nothing "
+                "to fit. Remove it."
             )
     if (
         groupings
@@ -46,7 +47,8 @@ def model_dependence(design: Design, source: Source, order: int) -> Dependence:
     if not dependence.fits_in_memory:
         further = ", ".join(g.label for g in dependence.groupings[dependence.leading :])
         raise ValueError(
-            f"{further} has {dependence.further_levels:,} levels. One grouping may have any number, "
+            f"{further} has {dependence.further_levels:,} levels. One grouping "
+            "may have any number, "
             f"with ar= only if each series stays in one level; the others are limited to "
             f"{MAX_FURTHER_LEVELS:,} together. Merge levels, or remove a grouping."
         )

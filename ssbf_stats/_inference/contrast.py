@@ -126,7 +126,9 @@ class Contrast:
                 numbers = products(
                     [self._mean(code)[None] for code in part.numbers], 1
                 )[:, 0]
-                raw = reduce(np.kron, [numbers, *shares[::-1]])
+                raw = reduce(
+                    lambda slow, fast: np.kron(slow, fast), shares[::-1], numbers
+                )
                 functional[part.columns] = part.contrasts.T @ raw
         return functional
 

@@ -48,11 +48,15 @@ class DegreesOfFreedom:
 
 @dataclass(frozen=True)
 class Inference:
-    """A fit under one covariance and one norming."""
+    """A fit under one covariance and one norming.
+
+    Bands are extended to hold their estimates, unless they were saved without that.
+    """
 
     fit: Fit
     covariance: Covariance
     norm: str
+    extends_bands: bool = True
 
     @cached_property
     def shifts(self) -> FloatArray:

@@ -34,7 +34,7 @@ def average_slopes(inference: Inference, source: Source | None) -> Estimate:
     maps = [(c, own) for c in fit.components for own in c.slopes().values()]
     # A level's function is averaged over that level's rows alone.
     shares = np.array([c.row_share(fit.column_means) for c, _ in maps]).reshape(-1, 1)
-    weights, bending = fit.column_means, 0.0
+    weights, bending = fit.column_means, np.zeros(len(fit.coef))
     if source is not None:
         coefs = np.zeros((len(maps), len(fit.coef)))
         for coef, (component, slope) in zip(coefs, maps, strict=True):

@@ -192,7 +192,7 @@ def function_table(
             inference, function, x, nodes, limits, replace(band, alpha=alpha)
         )
     # The band is around the corrected curve, but must not contradict the one reported.
-    limits = limits.holding(plain.value)
+    limits = limits.holding(plain.value) if inference.extends_bands else limits
     estimate, centre = (Estimate(p.value, p.se) for p in (plain, corrected))
     if band.which == "mean":
         estimate, centre = map(fit.loss.estimate_on_mean, (estimate, centre))

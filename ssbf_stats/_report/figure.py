@@ -134,7 +134,8 @@ def _check(fit: Fit, chosen: _Chosen, contents: Contents) -> None:
         name for name in wanted if isinstance(name, str) and name not in names
     ]:
         raise ValueError(
-            f"Cannot slice along {listing(unknown)}: the surfaces' covariates are {listing(names) or 'none'}."
+            f"Cannot slice along {listing(unknown)}: the surfaces' covariates are "
+            f"{listing(names) or 'none'}."
         )
 
 

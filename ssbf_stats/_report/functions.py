@@ -65,7 +65,8 @@ def _evaluation(
     )
     if points.secants:
         _warn(
-            f"Points outside the support of {domain_text(inference, component)} are extrapolated linearly.",
+            f"Points outside the support of {domain_text(inference, component)} "
+            "are extrapolated linearly.",
             ExtrapolationWarning,
         )
     return component.evaluation(points, deriv)

@@ -30,6 +30,7 @@ class Intervals:
     df: DegreesOfFreedom
     df_resid: float
     needs_trials: bool
+    extends: bool
 
     @classmethod
     def of(cls, inference: Inference, on_mean: bool) -> "Intervals":
@@ -37,7 +38,13 @@ class Intervals:
         fit = inference.fit
         needs_trials = len(fit.design.formula.response) == 2
         return cls(
-            fit.loss, on_mean, fit.scale, inference.df, fit.df_resid, needs_trials
+            fit.loss,
+            on_mean,
+            fit.scale,
+            inference.df,
+            fit.df_resid,
+            needs_trials,
+            inference.extends_bands,
         )
 
     def responses(self, errors: pd.DataFrame) -> NewResponses:
@@ -60,13 +67,16 @@ class Intervals:
         mean = self.loss.mean(errors["value"].to_numpy())
         return self.responses(errors).at(mean).variance
 
+    def _holding(self, limits: Interval, errors: pd.DataFrame) -> Interval:
+        return limits.holding(errors["value"].to_numpy()) if self.extends else limits
+
     def _observed(self, alpha: float, errors: pd.DataFrame) -> Interval:
         linear = Estimate(errors["centre"].to_numpy(), errors["centre_se"].to_numpy())
         if self.loss.is_quadratic:
             spread = np.sqrt(linear.se**2 + self.noise(errors))
             margin = critical_values(self.df(np.zeros(1)), alpha) * spread
             limits = Interval(linear.value - margin, linear.value + margin)
-            return limits.holding(errors["value"].to_numpy())
+            return self._holding(limits, errors)
         tail = alpha / 2
         if not self.loss.fixed_scale:
             # An estimated scale widens the interval as Student's t widens the normal's.
@@ -83,7 +93,7 @@ class Intervals:
         # As Series, pandas shares these two columns instead of copying them.
         estimate = Estimate(errors["value"], errors["se"])
         value = errors["value"].to_numpy()
-        limits = Interval(centre - margin, centre + margin).holding(value)
+        limits = self._holding(Interval(centre - margin, centre + margin), errors)
         if self.on_mean and self.loss.has_link:
             estimate = self.loss.estimate_on_mean(Estimate(*map(np.asarray, estimate)))
             limits = self.loss.interval_on_mean(limits, value)

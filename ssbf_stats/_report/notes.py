@@ -56,7 +56,10 @@ def _covariance(inference: Inference) -> str:
     if covariance.kind.startswith("HC"):
         return f"Standard errors are robust to heteroskedasticity ({covariance.kind})."
     if covariance.lags is not None:
-        return f"Standard errors are robust to heteroskedasticity and autocorrelation, with {covariance.lags} lags."
+        return (
+            "Standard errors are robust to heteroskedasticity and autocorrelation, "
+            f"with {covariance.lags} lags."
+        )
     if not inference.fit.loss.has_likelihood:
         return (
             "Standard errors are a sandwich for independent rows, with the density at the "
@@ -66,8 +69,10 @@ def _covariance(inference: Inference) -> str:
     if serial := inference.fit.serial:
         subject = "errors" if inference.fit.loss.is_quadratic else "Pearson residuals"
         return (
-            f"Standard errors assume AR({len(serial.partial_correlations)}) {subject}{given}; a lag "
-            f"is {'one ' * (not serial.step[0].isdigit())}{serial.step}. The scale is their whole variance."
+            f"Standard errors assume AR({len(serial.partial_correlations)}) "
+            f"{subject}{given}; a lag "
+            f"is {'one ' * (not serial.step[0].isdigit())}{serial.step}. The "
+            "scale is their whole variance."
         )
     return (
         f"Standard errors assume independent errors with the model's variance{given}."
@@ -88,13 +93,17 @@ def _groupings(fit: Fit) -> Iterator[str]:
         parts.append(
             "Variances are by REML."
             if fit.loss.is_quadratic
-            else "Variances are by penalised quasi-likelihood, and tend to be too small for binary responses with few rows a level."
+            else (
+                "Variances are by penalised quasi-likelihood, and tend to be too "
+                "small for binary responses with few rows a level."
+            )
         )
     if few := [
         g.label for g in fit.groupings.groupings if g.random and g.size < _FEW_LEVELS
     ]:
         parts.append(
-            f"With so few levels of {', '.join(few)}, intervals for what varies only between them are too narrow."
+            f"With so few levels of {', '.join(few)}, intervals for what varies "
+            "only between them are too narrow."
         )
     yield " ".join(parts)
 
@@ -134,7 +143,8 @@ def _smoothing(inference: Inference) -> Iterator[str]:
     in_days = any(
         c.axis.kind != "number" for k in kernels for c in fit.components[k].covariates
     )
-    bandwidths = f"Bandwidths ({rules}) are kernel half-widths{', in days for dates and durations' * in_days}."
+    unit = ", in days for dates and durations" * in_days
+    bandwidths = f"Bandwidths ({rules}) are kernel half-widths{unit}."
     if any(own.penalised is None and own.widened.any() for own in fit.smoothers):
         bandwidths += " Some windows were widened: see windows()."
     yield (
@@ -173,7 +183,10 @@ def _shapes(inference: Inference) -> Iterator[str]:
             if bound
             else "and the data agree"
         )
-        yield f"{component.label} is constrained to be {component.shape.name}, {verdict}. Its edf and tests are those of the free curve."
+        yield (
+            f"{component.label} is constrained to be {component.shape.name}, "
+            f"{verdict}. Its edf and tests are those of the free curve."
+        )
 
 
 def _concurvity(inference: Inference) -> Iterator[str]:

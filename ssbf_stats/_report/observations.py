@@ -88,7 +88,8 @@ class _PartialResiduals:
 
     def with_covariates(self, table: Table) -> pd.DataFrame:
         """For each label, the columns "residual", "multiplier", 0 and for a surface 1."""
-        residuals, columns = self(table), {}
+        residuals = self(table)
+        columns: dict[tuple[str, str | int], FloatArray] = {}
         for component in self.components:
             columns[component.label, "residual"] = residuals[component.label].to_numpy()
             multipliers = [

@@ -55,7 +55,7 @@ def draw_parametric(
             [name.removeprefix(label) or name for name in names],
             "coefficient",
         )
-    table, x = _table(inference, start, weights, contents), np.arange(len(names))
+    table, x = _table(inference, start, weights, contents), np.arange(float(len(names)))
     axes.plot(x, table["estimate"], "o", color="C0", markersize=4)
     if contents.ci:
         axes.vlines(x, table["lower"], table["upper"], color="C0", alpha=0.6)

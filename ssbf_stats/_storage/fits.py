@@ -2,7 +2,7 @@
 
 With P columns, and M nodes in a component, the record of the results is::
 
-    norm, estimator {kernel, method, boundary}, scale, iterations, converged
+    norm, extends_bands, estimator {kernel, method, boundary}, scale, iterations, converged
     grids        for each smooth term and covariate: lower, upper, edges, periodic, exact
     sums         gram (P, P), cross (P,), square, nobs, floor, absorbed, local
     map          T, (P, P); the coefficients are origin + T cross + constrained
@@ -74,6 +74,7 @@ def inference_to_record(inference: Inference) -> Record:
     return {
         **_pick(fit, _FIT),
         "norm": inference.norm,
+        "extends_bands": inference.extends_bands,
         "estimator": {
             "kernel": estimator.kernel_name,
             "method": estimator.method,
@@ -134,7 +135,9 @@ def inference_from_record(record: Record, design: Design, loss: Loss) -> Inferen
         goodness=Goodness(**record["goodness"]),
         **{key: record[key] for key in _FIT},
     )
-    return Inference(fit, Covariance(**record["covariance"]), record["norm"])
+    return Inference(
+        fit, Covariance(**record["covariance"]), record["norm"], record["extends_bands"]
+    )
 
 
 def _smoother(record: Record) -> FittedSmoother:

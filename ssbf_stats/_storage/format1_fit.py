@@ -28,6 +28,7 @@ def inference_record(
         "constrained": np.zeros(len(constant)),
         "inverse_df": np.zeros(count),
         "design_effects": np.ones(count),
+        "extends_bands": False,
         "serial": None,
         "effects": None,
         "norm": parts["norm"],

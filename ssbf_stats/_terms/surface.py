@@ -317,7 +317,8 @@ class SurfaceTerm(Smooth):
         distinct = int(min(np.count_nonzero(counts > EMPTY), round(counts.sum())))
         if distinct < 6:
             raise ValueError(
-                f"{name.label} has {distinct} distinct points, and a surface needs at least 6. Use linear terms."
+                f"{name.label} has {distinct} distinct points, and a surface "
+                "needs at least 6. Use linear terms."
             )
         return Surface(
             name,

@@ -126,9 +126,10 @@ class FamilyLoss(Loss):
         if isinstance(self.family, families.Gaussian):
             return limits
         highest = 1.0 if self.has_trials else np.inf
-        return Interval(*(np.clip(end, 0.0, highest) for end in limits)).holding(
-            self.mean(value)
-        )
+        mean = self.mean(value)
+        # An extrapolated mean may itself lie outside the family's range.
+        ends = np.minimum(mean, 0.0), np.maximum(mean, highest)
+        return Interval(*(np.clip(end, *ends) for end in limits))
 
     def starting_mean(self, chunk: Chunk, response_mean: float) -> FloatArray:
         centre = 0.5 if self.has_trials else response_mean
