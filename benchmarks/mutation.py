@@ -83,6 +83,10 @@ MODELS = [
         rows=3000,
         fit={"boundary": "corrected", "kernel": "epanechnikov"},
     ),
+    model("y ~ s(x1, shape='concave') + s(dose)", fit={"method": "spline"}),
+    model("y ~ s(x1) + re(firm) + fe(g)"),
+    model("y ~ s(x1) + z", ar=1),
+    model("y ~ s(x1, x2)", fit={"grid_size": 7, "cov_type": "HAC"}),
     model("event ~ s(x1) + s(x2) + z", rows=600, family=sm.families.Binomial()),
     model("visits ~ s(x2, by=g)", family=sm.families.Poisson(), exposure="w"),
     model(

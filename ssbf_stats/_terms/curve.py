@@ -94,8 +94,8 @@ class Curve(Component):
         return curve_priors.priors(self.grid, self.counts, projection)
 
     def unresolved_share(self, edf: float) -> float:
-        # With a cell for each value there is no finer detail in the data.
-        finer = self.distinct > len(self.grid.cell_widths) and not self.grid.exact
+        # With a node for each value there is no finer detail in the data.
+        finer = self.distinct > self.size and not self.grid.exact
         return float(finer and edf > _MAX_EDF_SHARE * self.size)
 
     def anchors(self, bandwidth: float) -> FloatArray:

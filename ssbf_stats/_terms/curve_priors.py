@@ -74,13 +74,17 @@ def priors(grid: Grid, counts: FloatArray, projection: FloatArray) -> Priors:
 
 
 def _damping(grid: Grid, counts: FloatArray) -> FloatArray:
-    """What a shape's curvature is multiplied by at each node: below one where rows are few.
+    """What a shape's curvature is multiplied by at each node: below one in a thin tail.
 
     Otherwise the likeliest shape is often one that runs through the outliers of a tail.
     """
     reach = np.maximum(1 - (grid.offsets / _WIDTH) ** 2, 0.0)
     nearby = 2 * _WIDTH * (reach @ counts) / (reach @ grid.quadrature)
     enough = min(_ENOUGH_ROWS, _ENOUGH_SHARE * counts @ nearby / counts.sum())
+    # A gap between clumps is no tail: the curve may have to turn there.
+    nearby = np.minimum(
+        np.maximum.accumulate(nearby), np.maximum.accumulate(nearby[::-1])[::-1]
+    )
     return np.asarray(np.clip(nearby / enough, 0.03, 1.0) ** 2)
 
 
