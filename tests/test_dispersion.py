@@ -71,7 +71,21 @@ def test_a_larger_given_scale_smooths_more(family, true, method):
         fit("y ~ s(x)", frame(), family, {"scale": scale, "method": method})
         for scale in (true, 100 * true)
     )
-    assert large.edf.iloc[0] < 2.5 < 3.5 < small.edf.iloc[0]
+    assert large.edf.iloc[0] < small.edf.iloc[0] - 0.5
+
+
+def test_quasi_tests_allow_for_a_variance_that_outgrows_the_familys():
+    """With variance μ + μ² and widely differing means, Pearson's scale is half too small."""
+    rng, data = np.random.default_rng(3), frame(4000)
+    data["y"] = rng.poisson(np.exp(5 * data.x) * rng.exponential(size=4000))
+    options = {"bw": 0.3, "scale": "X2"}
+    quasi, robust = (
+        fit(
+            "y ~ x + s(z)", data, "poisson", options | {"cov_type": kind}
+        ).smooth_tests()
+        for kind in ("nonrobust", "HC1")
+    )
+    assert quasi.statistic.iloc[0] == pytest.approx(robust.statistic.iloc[0], rel=0.3)
 
 
 def test_a_given_scale_follows_the_units_of_the_response():

@@ -146,6 +146,8 @@ def test_new_proportions_need_their_trials():
     for new, trials in [(data[:5], None), (data[["x", "n"]][:5], "n")]:
         found = results.get_prediction(new, trials=trials).conf_int(obs=True)
         np.testing.assert_allclose(found, expected)
+    unknown = results.get_prediction(data[:5].assign(yes=None)).summary_frame(obs=True)
+    assert unknown["mean"].notna().all() and unknown["obs_ci_upper"].isna().all()
     with pytest.raises(ValueError, match="pass trials="):
         results.simulate(data[["x"]])
     with pytest.raises(ValueError, match="whole numbers"):

@@ -1,6 +1,6 @@
 """Predictions for the rows that the user passes, in pandas' shapes."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 
@@ -181,15 +181,23 @@ def response_roles(
                 "trials is for the Binomial family: pass weights= instead."
             )
         return roles | {"trials": trials}
-    known = (
-        exog.columns if isinstance(exog, pd.DataFrame) or frames.is_dask(exog) else exog
-    )
+    is_frame = isinstance(exog, pd.DataFrame) or frames.is_dask(exog)
     if (
-        len(formula.response) == 2
-        and isinstance(known, pd.Index | Mapping)
-        and all(code in known for code in formula.response)
+        is_frame
+        and len(formula.response) == 2
+        and set(formula.response) <= set(exog.columns)
     ):
-        roles |= dict(zip(("successes", "failures"), formula.response, strict=True))
+        # A response that is not yet known must not make its row incomplete.
+        if frames.is_dask(exog):
+            successes, failures = (
+                exog[code].astype(float) for code in formula.response
+            )
+            roles["total"] = (successes + failures).fillna(0)
+        else:
+            counts = [pd.to_numeric(exog[c], errors="coerce") for c in formula.response]
+            roles["total"] = np.nan_to_num(
+                sum(c.to_numpy(float, na_value=np.nan) for c in counts)
+            )
     return roles
 
 
@@ -202,8 +210,8 @@ def response_columns(design: Design, table: Table) -> dict[str, FloatArray]:
         and (found["trials"] != np.maximum(found["trials"].round(), 1)).any()
     ):
         raise ValueError("trials must be positive whole numbers: correct those rows.")
-    if "successes" in extras:
-        found["trials"] = extras["successes"] + extras["failures"]
+    if "total" in extras:
+        found["trials"] = np.where(extras["total"] > 0, extras["total"], np.nan)
     elif len(response) == 2 and response[0] in table.variables:
         found["trials"] = sum(np.asarray(table.variables[code]) for code in response)
     return {role: on_frame_rows(table, values) for role, values in found.items()}
