@@ -89,7 +89,16 @@ class Reduction:
 
     def gram(self, matrix: FloatArray) -> FloatArray:
         """B' @ matrix @ B, for a symmetric matrix."""
-        return self.project(self.project(matrix).T)
+        count, result = self.parametric, np.empty((self.size, self.size))
+        terms = list(zip(self.bases, self._sources, self.columns, strict=True))
+        # Only the blocks on and above the diagonal are computed.
+        half = np.empty((self.size, len(matrix)))
+        half[:count], result[:count, :count] = matrix[:count], matrix[:count, :count]
+        for basis, source, at in terms:
+            half[at, source.start :] = basis.T @ matrix[source, source.start :]
+            above = half[: at.stop, source] @ basis
+            result[: at.stop, at], result[at, : at.start] = above, above[: at.start].T
+        return result
 
     def expand(self, coef: FloatArray) -> FloatArray:
         """B @ coef, for a vector or a matrix."""

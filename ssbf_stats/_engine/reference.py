@@ -182,7 +182,7 @@ def _fit(
     else:
         coupling = coupling[:, random]
         absorbed = inverse @ coupling
-        left = gram[random][:, random] - coupling.T @ absorbed
+        left = gram[random].take(random, 1) - coupling.T @ absorbed
         square = sums.square - cross[fixed] @ fixed_only
         shrunk = shrink(Sums(left, scores, square, nobs), terms, [])
         mean, precision = np.empty(len(gram)), np.zeros(len(gram))

@@ -150,17 +150,12 @@ def _ladder_test(
     best = int(np.lexsort((-statistic, weighted))[0])
 
     tail = max(weighted[best], _SIMULATED_TAIL)
-    independent = inference.covariance.meat is None
-    draws = (
-        _independent_draws(len(scores))
-        if independent
-        else _null_draws(variance / trace[-1])
+    size = (
+        _independent_size(len(scores), tail)
+        if inference.covariance.meat is None
+        else _size(rungs, _null_draws(variance / trace[-1]), tail)
     )
-    rejected = np.zeros(draws.shape[1], bool)
-    for rung, share in zip(draws, _shares(rungs), strict=True):
-        rank = int((1 - tail * share) * len(rung))
-        rejected |= rung >= np.partition(rung, rank)[rank]
-    pvalue = min(weighted[best] * rejected.mean() / tail, 1.0)
+    pvalue = min(weighted[best] * size / tail, 1.0)
     return Outcome(float(statistic[best]), float(rungs[best] + 1), float(pvalue))
 
 
@@ -183,6 +178,21 @@ def _null_draws(variance: FloatArray) -> NDArray[np.float32]:
 @lru_cache(maxsize=16)
 def _independent_draws(modes: int) -> NDArray[np.float32]:
     return _null_draws(np.eye(modes))
+
+
+def _size(rungs: IndexArray, draws: NDArray[np.float32], tail: float) -> float:
+    """How often any rung is significant at its share of `tail`, under the null."""
+    rejected = np.zeros(draws.shape[1], bool)
+    for rung, share in zip(draws, _shares(rungs), strict=True):
+        rank = int((1 - tail * share) * len(rung))
+        rejected |= rung >= np.partition(rung, rank)[rank]
+    return float(rejected.mean())
+
+
+@lru_cache(maxsize=64)
+def _independent_size(modes: int, tail: float) -> float:
+    """Clear effects all ask for the same `tail`."""
+    return _size(_rungs(modes), _independent_draws(modes), tail)
 
 
 def _null_distributions(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssbf_stats._engine.algebra import Reduction
+from ssbf_stats._engine.algebra import Reduction, symmetric_inverse
 from ssbf_stats._engine.arrow import columns_of, inverse_with, separate_levels
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._typing import FloatArray, IndexArray
@@ -88,7 +88,7 @@ class ModeRegression:
         )
 
     def _inverse(self, columns: IndexArray) -> FloatArray:
-        gram, spans = self.gram[columns][:, columns], self.reduction.columns
+        gram, spans = self.gram[columns].take(columns, 1), self.reduction.columns
         blocks = [
             np.flatnonzero(np.isin(columns, columns_of(spans, own)))
             for own in separate_levels(self._fit.sums, self._fit.components)
@@ -107,20 +107,31 @@ class ModeRegression:
         inverse = self._inverse(columns)
         return _Solved(columns, inverse, inverse @ self.cross[columns])
 
-    def adjusted(self, position: int, tested: bool = True) -> Adjusted:
-        """Of the modes that are `tested`, or else of those that are adjusted for."""
-        own = self._own[position] if tested else self._nuisance[position]
+    def adjusted(self, position: int) -> Adjusted:
+        """Of the modes that are tested."""
+        return self._adjusted(position, self._own[position])
+
+    def _left(self, position: int) -> FloatArray:
+        """The adjusted Gram block of the modes that are adjusted for."""
+        own = self._nuisance[position]
+        if self._joint is None:
+            return self._adjusted(position, own).gram
+        at = np.searchsorted(self._adjusting, own)
+        whole = symmetric_inverse(self._joint.inverse[np.ix_(at, at)])
+        return whole - np.diag(_RIDGE * self.gram.diagonal()[own])
+
+    def _adjusted(self, position: int, own: IndexArray) -> Adjusted:
         is_mine = np.zeros(len(self.gram), bool)
         is_mine[self._nuisance[position]] = True
         columns, inverse, coef = self._joint or self._solve(
             self._adjusting[~is_mine[self._adjusting]]
         )
         rows, mine = self.gram[own], is_mine[columns]
-        coupling = rows[:, columns] * ~mine
+        coupling = rows.take(columns, 1) * ~mine
         # Other levels' curves share no rows with this one, and drop out.
         met = np.flatnonzero(coupling.any(0) | mine)
         near = inverse if len(met) == len(columns) else inverse[np.ix_(met, met)]
-        coupling, block = coupling[:, met], np.flatnonzero(mine[met])
+        coupling, block = coupling.take(met, 1), np.flatnonzero(mine[met])
         # What the others explain is weights @ inverse[met]. This takes the component's
         # own block out of that inverse.
         weights, linked = coupling.copy(), near[block]
@@ -140,7 +151,7 @@ class ModeRegression:
 
     def concurvity(self, position: int) -> "Concurvity":
         """1 - f'Af / f'Gf, with A the component's Gram block once adjusted."""
-        fit, left = self._fit, self.adjusted(position, tested=False).gram
+        fit, left = self._fit, self._left(position)
         component = fit.components[position]
         basis, gram = (
             self.reduction.bases[position][:, : len(left)],

@@ -626,12 +626,7 @@ cdef _by_tiles(_Sparse a, const double[::1] w):
     cdef intp tiles = (a.width + TILE - 1) // TILE, width = tiles * TILE
     cdef intp batch, r, row, k, i, t, used
     cdef size_t column
-    found = np.zeros((width, width))
-    cdef double[:, ::1] out = found
-    # Vectors that straddle two lines of the cache would take twice as long to load.
-    room = np.zeros(width * BATCH + 8)
-    room = room[-room.ctypes.data % 64 // 8 :][: width * BATCH]
-    cdef double[:, :, ::1] block = room.reshape(tiles, BATCH, TILE)
+    cdef double[:, :, ::1] out = _tiles(tiles, width), block = _tiles(tiles, BATCH)
     # Each column's entries in the batch. The padding spreads them over the cache.
     cdef double[:, ::1] values = np.empty((width, BATCH + 8))
     cdef unsigned char[:, ::1] rows = np.empty((width, BATCH + 64), np.uint8)
@@ -660,14 +655,24 @@ cdef _by_tiles(_Sparse a, const double[::1] w):
             for t in range(tiles):
                 for k in range((t + 1) * TILE):
                     add_tile(
-                        &out[k, t * TILE], &block[t, 0, 0], &rows[k, 0], &values[k, 0], counts[k]
+                        &out[t, k, 0], &block[t, 0, 0], &rows[k, 0], &values[k, 0], counts[k]
                     )
                 memset(&block[t, 0, 0], 0, BATCH * TILE * sizeof(double))
             counts[:] = 0
-        for r in range(a.width):
-            for i in range(r):
-                out[r, i] = out[i, r]
+    found = np.empty((a.width, a.width))
+    cdef double[:, ::1] whole = found
+    with nogil:
+        for k in range(a.width):
+            for i in range(k + 1):
+                whole[k, i] = whole[i, k] = out[k // TILE, i, k % TILE]
     return found
+
+
+cdef _tiles(intp count, intp height):
+    """Zeros, placed so that no vector straddles two lines of the cache."""
+    room = np.zeros(count * height * TILE + 8)
+    room = room[-room.ctypes.data % 64 // 8 :][: count * height * TILE]
+    return room.reshape(count, height, TILE)
 
 
 cdef inline double _distance(double point, double node, bint periodic) noexcept nogil:

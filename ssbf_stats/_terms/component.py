@@ -69,7 +69,7 @@ class Component(ABC):
     distinct: int
     domain: FloatArray
     centred: bool
-    # The latest Gram block with its modes, which the steps of a fit ask for in turn.
+    # The two latest Gram blocks with their modes, which the steps of a fit ask for in turn.
     _latest: list[tuple[FloatArray, Modes]] = field(
         default_factory=list, kw_only=True, repr=False, compare=False
     )
@@ -148,8 +148,9 @@ class Component(ABC):
 
         Those with under the share `least` of the first one's variance are left out.
         """
-        for known, modes in self._latest:
+        for position, (known, modes) in enumerate(self._latest):
             if np.array_equal(known, gram):
+                self._latest.append(self._latest.pop(position))
                 return modes
         fixed = self.null_space
         weighted = fixed.T @ gram
@@ -161,7 +162,7 @@ class Component(ABC):
         )
         variances, vectors = variances[::-1][:count], vectors[:, ::-1][:, :count]
         modes = Modes(factor @ vectors / np.sqrt(variances), variances / variances[0])
-        self._latest[:] = [(gram.copy(), modes)]
+        self._latest[:] = [*self._latest[-1:], (gram.copy(), modes)]
         return modes
 
     @abstractmethod
