@@ -71,7 +71,8 @@ def test_products_equal_the_dense_ones(loops, leading):
     weights, coef = rng.normal(size=ROWS), rng.normal(size=matrix.width)
     gram = GramSum(matrix.width)
     for rows in np.array_split(np.arange(ROWS), 2):
-        gram.add(matrix.take(rows), weights[rows])
+        cross = gram.add_with(matrix.take(rows), weights[rows], z[rows, -1])
+        assert_allclose(cross, z[rows, -1] @ z[rows], **CLOSE)
     expected = z.T * weights @ z
     assert_allclose(gram.total(), expected, **CLOSE)
     assert_allclose(matrix.dot(coef), z @ coef, **CLOSE)
@@ -175,7 +176,7 @@ def test_compiled_loops_refuse_columns_outside_the_matrix(compiled, cell, first)
         lambda: compiled.dot(matrix, np.ones(3)),
         lambda: compiled.transpose_dot(matrix, ones),
         lambda: compiled.quadratic(matrix, np.eye(3)),
-        lambda: compiled.GramSum(3).add(matrix, ones),
+        lambda: compiled.GramSum(3).add(matrix, ones, ones),
         lambda: compiled.add_group_sums(np.zeros((1, 3)), matrix, ones, [0]),
     ):
         with pytest.raises(IndexError):

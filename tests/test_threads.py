@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import mixed_frame
 
 from ssbf_stats import AdditiveSSBF
-from ssbf_stats._input import sources
+from ssbf_stats._input import design
 from ssbf_stats._loops import threads
 
 
@@ -35,16 +35,18 @@ def test_no_digit_depends_on_the_threads(four_cores, monkeypatch, family):
             [results.bse, results.llf, results.predict(data), np.ravel(frame)]
         )
 
-    def watched(function, items):
+    def watched(function, items, rows):
         def task(item):
             names.add(threading.current_thread().name)
             return function(item)
 
-        return threads.in_order(task, items)
+        return in_order(task, items, rows)
 
+    in_order = threads.in_order
+    monkeypatch.setattr(design, "CHUNK_ROWS", 1024)
     whole = numbers()
-    monkeypatch.setattr(sources, "_BLOCK_ROWS", 1000)
-    monkeypatch.setattr(sources, "in_order", watched)
+    monkeypatch.setattr(threads, "BLOCK_ROWS", 1000)
+    monkeypatch.setattr(threads, "in_order", watched)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     one = numbers()
     assert names == {threading.current_thread().name}
@@ -94,4 +96,4 @@ def test_tasks_on_a_dask_frame_stay_on_one(four_cores):
 
 def test_an_error_in_a_thread_reaches_the_caller(four_cores):
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
-        list(threads.in_order(lambda x: np.ones(1) / x, [1, 0, 2, 3, 4]))
+        list(threads.in_order(lambda x: np.ones(1) / x, [1, 0, 2, 3, 4], 10**6))

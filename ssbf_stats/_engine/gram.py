@@ -16,7 +16,13 @@ class GramSum:
 
     def add(self, matrix: DesignMatrix, weights: FloatArray) -> None:
         """Add one chunk's rows."""
-        self._sum.add(matrix, weights)
+        self._sum.add(matrix, weights, weights)
+
+    def add_with(
+        self, matrix: DesignMatrix, weights: FloatArray, vector: FloatArray
+    ) -> FloatArray:
+        """The same, and return their Z' @ vector, which then costs next to nothing."""
+        return self._sum.add(matrix, weights, vector)
 
     def total(self) -> FloatArray:
         """The sum, after which nothing more is added."""

@@ -210,9 +210,8 @@ class Binning:
                 residuals += ResidualTally.of(working, chunk.frequency)
                 weights, response = working.weights, predictor + working.residual
             weights = counted(chunk, weights)
-            gram.add(matrix, weights)
             weighted_response = weights * response
-            cross += matrix.transpose_dot(weighted_response)
+            cross += gram.add_with(matrix, weights, weighted_response)
             square += _loops.active.inner(weighted_response, response)
             if dependences:
                 gatherers.add(chunk, matrix.with_column(response), weights)

@@ -1,6 +1,7 @@
 """Predictions for new rows, with their standard errors."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from ssbf_stats._engine.losses.base import Estimate
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._input.design import Chunk
 from ssbf_stats._input.table import Table
+from ssbf_stats._loops import threads
 from ssbf_stats._terms.extrapolation import Domain
 from ssbf_stats._terms.protocol import CellColumns
 from ssbf_stats._typing import FloatArray, IndexArray
@@ -57,19 +59,27 @@ class Predictor:
         effects = fit.effects.values if fit.effects else np.empty(0)
         return cls(fit.layout, domains, extrapolate, fit.groupings, effects, excluded)
 
-    def chunks(self, table: Table) -> Iterator[NewChunk]:
-        """The table's rows; any warning of extrapolation comes after the last."""
+    def each_chunk(self, table: Table, action: Callable[[NewChunk], None]) -> None:
+        """Act on the table's rows, perhaps in threads; then warn of any extrapolation."""
         layout = self.layout
         positions = None if table.kept is None else np.flatnonzero(table.kept)
-        outside: dict[str, int] = {}
-        for chunk in layout.design.chunks(table):
+
+        def task(chunk: Chunk) -> dict[str, int]:
+            beyond: dict[str, int] = {}
             parts = [
                 part
                 for term in range(len(layout.smooths))
-                for part in self._columns(term, chunk, outside)
+                for part in self._columns(term, chunk, beyond)
             ]
             at = chunk.at if positions is None else positions[chunk.at]
-            yield NewChunk(at, chunk, layout.matrix(chunk, parts), self._groups(chunk))
+            action(
+                NewChunk(at, chunk, layout.matrix(chunk, parts), self._groups(chunk))
+            )
+            return beyond
+
+        outside: Counter[str] = Counter()
+        for beyond in threads.in_order(task, layout.design.chunks(table), len(table)):
+            outside.update(beyond)
         if outside and self.extrapolate == "linear":
             listed = "; ".join(
                 f"{count:,} of {text}" for text, count in outside.items()
@@ -129,10 +139,14 @@ class Predictor:
     def values(self, coef: FloatArray, table: Table) -> FloatArray:
         """The linear predictor with its offset; NaN for incomplete rows."""
         result, raw = blank(table), self.layout.to_raw(coef)
-        for at, chunk, matrix, groups in self.chunks(table):
+
+        def fill(rows: NewChunk) -> None:
+            at, chunk, matrix, groups = rows
             result[at] = matrix.dot(raw) + chunk.offset
             if groups.parts:
                 result[at] += groups.dot(self.effects)
+
+        self.each_chunk(table, fill)
         return result
 
     def contributions(
@@ -142,11 +156,15 @@ class Predictor:
         labels = [grouping.label for grouping in self.groupings.groupings]
         results = {name: blank(table) for name in [*coefs, *labels]}
         raws = {name: self.layout.to_raw(coef) for name, coef in coefs.items()}
-        for at, _, matrix, groups in self.chunks(table):
+
+        def fill(rows: NewChunk) -> None:
+            at, _, matrix, groups = rows
             for name, raw in raws.items():
                 results[name][at] = matrix.dot(raw)
             for label, part in zip(labels, groups.parts, strict=True):
                 results[label][at] = replace(groups, parts=[part]).dot(self.effects)
+
+        self.each_chunk(table, fill)
         return results
 
 
@@ -255,7 +273,8 @@ class ErrorPredictor:
     def __call__(self, table: Table) -> PredictedErrors:
         found = [Estimate(blank(table), blank(table)) for _ in self.versions]
         inverse_df = blank(table)
-        for rows in self.predictor.chunks(table):
+
+        def fill(rows: NewChunk) -> None:
             for own, (value, variance) in zip(found, self._moments(rows), strict=True):
                 variance = np.maximum(variance, 1e-150)
                 own.value[rows.at], own.se[rows.at] = value, np.sqrt(variance)
@@ -263,6 +282,8 @@ class ErrorPredictor:
                 np.abs(rows.matrix.dot(self.noise)) / variance**2
                 + self.least_inverse_df
             )
+
+        self.predictor.each_chunk(table, fill)
         return PredictedErrors(found[0], found[-1], inverse_df)
 
     def _moments(self, rows: NewChunk) -> Iterator[tuple[FloatArray, FloatArray]]:

@@ -10,12 +10,10 @@ import pandas as pd
 from ssbf_stats._input import frames
 from ssbf_stats._input.roles import Roles, cluster_keys, read_complete_roles
 from ssbf_stats._input.table import Table
-from ssbf_stats._loops.threads import in_order
+from ssbf_stats._loops import threads
 from ssbf_stats._typing import BoolArray, Tabular, UserInput
 
 T = TypeVar("T")
-# Some milliseconds of work, beside which handing it to a thread costs nothing.
-_BLOCK_ROWS = 2**18
 
 
 class Source(Protocol):
@@ -50,12 +48,12 @@ def in_blocks(function: Callable[[Table], T], least_rows: int, table: Table) -> 
     The blocks depend on the rows alone and are merged in order, so that no digit
     depends on the number of threads.
     """
-    count = len(table) // max(least_rows, _BLOCK_ROWS)
+    count = len(table) // max(least_rows, threads.BLOCK_ROWS)
     if count < 2:
         return function(table)
     size = -(-len(table) // (count - count % 2))
     blocks = [table.take(slice(k, k + size)) for k in range(0, len(table), size)]
-    return reduce(merge, in_order(function, blocks))
+    return reduce(merge, threads.in_order(function, blocks, len(table)))
 
 
 @dataclass(frozen=True)

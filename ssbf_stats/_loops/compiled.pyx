@@ -52,7 +52,13 @@ cdef extern from *:
     #else
     #define add_tile add_tile_plainly
     #endif
+    #if defined(__GNUC__)
+    #define prefetch __builtin_prefetch
+    #else
+    #define prefetch(address) ((void)0)
+    #endif
     """
+    void prefetch(const void* address) noexcept nogil
     # Adds some `rows` of a tile (BATCH, TILE), times their `values`.
     void add_tile(
         double* out, const double* tile, const unsigned char* rows, const double* values,
@@ -81,8 +87,8 @@ cdef const intp[::1] _indices(values, intp size, intp limit):
     return view
 
 
-def locate(unit, edges, widths, ends, first_cell):
-    cdef const double[::1] u = _floats(unit, -1), end = _floats(ends, -1)
+def locate(points, double lower, double span, edges, widths, ends, first_cell):
+    cdef const double[::1] u = _floats(points, -1), end = _floats(ends, -1)
     cdef intp cells = end.shape[0], size = u.shape[0]
     cdef const double[::1] edge = _floats(edges, cells + 1), width = _floats(widths, cells)
     cdef const intp[::1] first = _indices(first_cell, -1, cells)
@@ -95,7 +101,7 @@ def locate(unit, edges, widths, ends, first_cell):
     cdef double[::1] fraction = across
     with nogil:
         for i in range(size):
-            x = u[i]
+            x = (u[i] - lower) / span
             slot = x * slots
             # NaN fails this comparison, and so goes to the first cell.
             slot = slot if slot > 0 else 0
@@ -171,6 +177,7 @@ cdef struct Strip:
     const double* left
     const double* right
     intp first
+    intp cells
 
 
 cdef class _Rows:
@@ -206,7 +213,7 @@ cdef class _Rows:
                     last.right, last = &values[0], NULL
                 else:
                     last = &self.strips[self.count]
-                    last[0] = Strip(&cell[0], &values[0], NULL, first)
+                    last[0] = Strip(&cell[0], &values[0], NULL, first, part.cells)
                     self.count += 1
 
     def __dealloc__(self):
@@ -333,6 +340,34 @@ cdef void _add_own(
             at[width + 1] += 0.5 * weight * right * right
 
 
+cdef void _add_by_cell(
+    double* out, intp width, double* cross, double* table, Strip s,
+    const double* w, const double* x, const double* vector, intp size,
+) noexcept nogil:
+    """As `_add_own`, and `_add_strip` for the first column x and for the `vector`, at once.
+
+    The `table` (cells, 8) has each cell's sums side by side, which is faster to add to.
+    """
+    cdef intp i, c
+    cdef double left, right, wl, wr, first, value
+    cdef double* at
+    memset(table, 0, s.cells * 8 * sizeof(double))
+    for i in range(size):
+        at, left, right = table + 8 * s.cell[i], s.left[i], s.right[i]
+        wl, wr, first, value = w[i] * left, w[i] * right, x[i], vector[i]
+        at[0], at[1] = at[0] + wl * left, at[1] + wr * right
+        at[2], at[3] = at[2] + wl * first, at[3] + wr * first
+        at[4], at[5] = at[4] + left * value, at[5] + right * value
+        at[6] += wl * right
+    for i in range(s.cells):
+        at, c = table + 8 * i, s.first + i
+        out[c * (width + 1)] += at[0] / 2
+        out[c * (width + 1) + 1] += at[6]
+        out[(c + 1) * (width + 1)] += at[1] / 2
+        out[c], out[c + 1] = out[c] + at[2], out[c + 1] + at[3]
+        cross[c], cross[c + 1] = cross[c] + at[4], cross[c + 1] + at[5]
+
+
 cdef void _symmetrise(double* half, intp size, intp width) noexcept nogil:
     """Add its transpose to a matrix, in tiles that stay in the cache."""
     cdef intp top, left, i, j
@@ -352,9 +387,13 @@ cdef class GramSum:
     def __cinit__(self, intp width):
         self.half = np.zeros((width, width))
 
-    def add(self, matrix, weights):
+    def add(self, matrix, weights, vector):
         cdef _Rows rows = _Rows(matrix)
-        cdef const double[::1] view = _floats(weights, rows.size)
+        cdef const double[::1] view = _floats(weights, rows.size), v = _floats(vector, rows.size)
+        found = np.zeros(rows.width)
+        cdef double[::1] cross = found, table = np.empty(rows.size + 8)
+        cdef bint by_cell
+        cdef Strip s
         cdef const double* w = &view[0]
         cdef intp j, k, width = rows.width, size = rows.size
         if self.half is None or width != self.half.shape[0]:
@@ -370,12 +409,22 @@ cdef class GramSum:
                     out[j * width + k] += (0.5 if j == k else 1.0) * _inner(
                         &rows.dense[j, 0], &rows.dense[k, 0], w, size
                     )
-                for k in range(rows.count):
-                    _add_strip(out + j * width, rows.strips[k], &rows.dense[j, 0], w, size)
+                cross[j] = _inner(&rows.dense[j, 0], &v[0], NULL, size)
             for j in range(rows.count):
-                _add_own(out, width, rows.strips[j], w, size)
+                s = rows.strips[j]
+                by_cell = s.right != NULL and rows.leading > 0 and 8 * s.cells <= size
+                if by_cell:
+                    _add_by_cell(
+                        out, width, &cross[0], &table[0], s, w, &rows.dense[0, 0], &v[0], size
+                    )
+                else:
+                    _add_own(out, width, s, w, size)
+                    _add_strip(&cross[0], s, &v[0], NULL, size)
+                for k in range(by_cell, rows.leading):
+                    _add_strip(out + k * width, s, &rows.dense[k, 0], w, size)
                 for k in range(j + 1, rows.count):
-                    _add_pair(out, width, rows.strips[j], rows.strips[k], w, size)
+                    _add_pair(out, width, s, rows.strips[k], w, size)
+        return found
 
     def total(self):
         if self.half is None:
@@ -639,6 +688,11 @@ cdef _by_tiles(_Sparse a, const double[::1] w):
                 row = batch * BATCH + r
                 for k in range(a.count):
                     part = a.parts[k]
+                    # The rows may lie far apart, so ask early for one that is to come.
+                    t = min(row + 2, w.shape[0] - 1)
+                    for i in range(part.starts[t], part.ends[t], 8):
+                        prefetch(part.data + i)
+                        prefetch(part.columns + i)
                     for i in range(part.starts[row], part.ends[row]):
                         column, value = part.columns[i], part.data[i]
                         if column >= part.width:

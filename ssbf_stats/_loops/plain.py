@@ -23,7 +23,9 @@ _Entries = list[tuple[int, NDArray[np.complex128]]]
 
 
 def locate(
-    unit: FloatArray,
+    points: FloatArray,
+    lower: float,
+    span: float,
     edges: FloatArray,
     widths: FloatArray,
     ends: FloatArray,
@@ -31,8 +33,9 @@ def locate(
 ) -> tuple[IndexArray, FloatArray]:
     """The first cell that `ends` beyond each point, and the fraction of the way across.
 
-    `first_cell` has the cells of evenly spaced points from 0 to 1.
+    Points are first rescaled to [0, 1], where `first_cell` has the cells of even steps.
     """
+    unit = (points - lower) / span
     slot = (unit * (len(first_cell) - 1)).astype(np.intp)
     cell = first_cell.take(slot, mode="clip")
     beyond = np.flatnonzero(unit >= ends.take(cell))
@@ -117,8 +120,10 @@ class GramSum:
         self._half = np.zeros((width, width))
         self._tables: dict[tuple[int, int], NDArray[np.complex128]] = {}
 
-    def add(self, matrix: DesignMatrix, weights: FloatArray) -> None:
-        """Add one chunk's rows."""
+    def add(
+        self, matrix: DesignMatrix, weights: FloatArray, vector: FloatArray
+    ) -> FloatArray:
+        """Add one chunk's rows, and return their Z' @ vector."""
         count = len(matrix.dense)
         weighted_dense = matrix.dense * weights
         self._half[:count, :count] += weighted_dense @ matrix.dense.T / 2
@@ -132,6 +137,7 @@ class GramSum:
             left = [(first, values.astype(complex)) for first, values in weighted]
             for k in range(position + 1, len(packed)):
                 self._add_pair(part, left, matrix.parts[k], packed[k])
+        return transpose_dot(matrix, vector)
 
     def _add_own(
         self, part: CellColumns, weighted: list[tuple[int, FloatArray]]

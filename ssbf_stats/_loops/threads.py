@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,6 +25,8 @@ _LIMITS = (
 )
 # The Python between the loops holds the GIL, so further threads would only wait.
 _MOST = 8
+# Some milliseconds of work, beside which starting a thread costs nothing.
+BLOCK_ROWS = 2**18
 _state = threading.local()
 
 
@@ -70,10 +72,10 @@ def _in_dask_worker() -> bool:
 
 
 def in_order(
-    function: Callable[[_Item], _Result], items: Sequence[_Item]
+    function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int
 ) -> Iterator[_Result]:
-    """`function` of each item, holding no more results than there are threads."""
-    threads = min(thread_count(), len(items)) if len(items) > 1 else 1
+    """`function` of each item, which have so many `rows` in all. Few results wait at a time."""
+    threads = thread_count() if rows >= 2 * BLOCK_ROWS else 1
     if threads == 1:
         yield from map(function, items)
         return

@@ -97,9 +97,17 @@ class Grid:
 
     def locate(self, unit: FloatArray) -> Location:
         """Find points of [0, 1] among the cells."""
-        return Location(
-            *_loops.active.locate(unit, self.edges, self.cell_widths, *self._lookup)
-        )
+        return self._locate(unit, 0.0, 1.0)
+
+    def locate_values(self, x: FloatArray) -> Location:
+        """The same for points in the covariate's units."""
+        if self.periodic:
+            return self.locate(self.to_unit(x))
+        return self._locate(x, self.lower, self.span)
+
+    def _locate(self, x: FloatArray, lower: float, span: float) -> Location:
+        cells = self.edges, self.cell_widths, *self._lookup
+        return Location(*_loops.active.locate(x, lower, span, *cells))
 
     def differentiation(self) -> FloatArray:
         """From values at the nodes to slopes there in the covariate's units, (M, M)."""

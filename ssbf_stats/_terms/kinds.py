@@ -1,10 +1,12 @@
 """From the smooth terms of a formula to the objects that own their behaviour."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ssbf_stats._input.design import Design
+from ssbf_stats._input.sources import in_blocks
 from ssbf_stats._input.table import Table
 from ssbf_stats._terms.curve import CurveTerm
 from ssbf_stats._terms.grid import Grid
@@ -15,6 +17,8 @@ from ssbf_stats._terms.surface import SurfaceTerm
 from ssbf_stats._typing import FloatArray
 
 _BY_COVARIATES: dict[int, type[Smooth]] = {1: CurveTerm, 2: SurfaceTerm}
+# Merging sketches takes a sort, which a block of rows must outweigh.
+_SKETCHED_ROWS = 2**20
 
 
 def kind_of(design: Design, position: int) -> type[Smooth]:
@@ -58,6 +62,10 @@ class Placement:
 
 def survey_smooths(design: Design, table: Table) -> tuple[Placement, ...]:
     """The `Placement` of each smooth term on these rows."""
+    return in_blocks(partial(_survey_block, design), _SKETCHED_ROWS, table)
+
+
+def _survey_block(design: Design, table: Table) -> tuple[Placement, ...]:
     found = []
     for term, supports in zip(design.formula.smooths, design.supports, strict=True):
         columns = [np.asarray(table.variables[code]) for code in term.covariates]

@@ -170,7 +170,10 @@ class Smooth(ABC):
 
     def bin(self, chunk: Chunk) -> Binned:
         """Locate rows that lie within the support."""
-        return Binned(self._locate(self.units(chunk)), self.by.assign(chunk))
+        locations = [
+            c.grid.locate_values(chunk.values[c.code]) for c in self.covariates
+        ]
+        return Binned(locations, self.by.assign(chunk))
 
     def _locate(self, units: list[FloatArray]) -> list[Location]:
         return [g.locate(unit) for g, unit in zip(self.grids, units, strict=True)]
