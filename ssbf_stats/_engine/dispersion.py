@@ -41,10 +41,12 @@ class WeightTally(Additive):
     def of(cls, chunk: Chunk, weights: FloatArray) -> "WeightTally":
         """For a chunk whose `weights` include any frequencies."""
         if chunk.trials is not None:
-            return cls(weights.sum(), weights @ (chunk.weights / chunk.trials), 0, 0)
+            return cls(
+                weights.sum(), float(weights @ (chunk.weights / chunk.trials)), 0, 0
+            )
         responses = _fractional(chunk.response)
         counts = responses and _fractional(chunk.weights * chunk.response)
-        return cls(weights.sum(), weights @ chunk.weights, responses, counts)
+        return cls(weights.sum(), float(weights @ chunk.weights), responses, counts)
 
     @property
     def unit(self) -> float | None:
@@ -107,6 +109,11 @@ class Noise(NamedTuple):
 
     scale: float
     reference: Reference | None = None
+
+    @classmethod
+    def given(cls, scale: float, sums: Sums) -> "Noise":
+        """This `scale`, whatever the sums."""
+        return cls(scale)
 
 
 def allowed_noise(
