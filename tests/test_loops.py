@@ -14,9 +14,10 @@ from scipy import sparse
 
 import ssbf_stats
 from ssbf_stats import AdditiveSSBF, _loops
-from ssbf_stats._engine import group_sums
+from ssbf_stats._engine import group_sums, scoring_step
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.gram import GramSum
+from ssbf_stats._engine.losses.family import FamilyLoss
 from ssbf_stats._input import design
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.kernels import KERNELS
@@ -258,3 +259,17 @@ def test_the_compiled_loops_are_used_where_they_were_built():
     built = find_spec("ssbf_stats._loops.compiled") is not None
     wanted = built and os.environ.get("SSBF_STATS_COMPILED") != "0"
     assert _loops.active.__name__.endswith("compiled" if wanted else "plain")
+
+
+@pytest.mark.parametrize("proportions", [False, True])
+def test_the_short_logistic_step_equals_statsmodels(proportions):
+    rng = np.random.default_rng(0)
+    predictor = np.append(rng.normal(0, 3, 96), [-800, -40, 40, 800])
+    y = rng.integers(0, 2 + proportions, 100) / (1 + proportions)
+    y[-4:], weights, frequency = [1, 0, 0, 1], *rng.uniform(1, 3, (2, 100))
+    chunk = design.Chunk(slice(0, 100), {}, weights, 0.0, y, None, frequency)
+    loss = FamilyLoss(family=sm.families.Binomial())
+    assert scoring_step.is_logistic(loss, chunk) != proportions
+    step, mean = scoring_step.scoring_step(loss, chunk, predictor), loss.mean(predictor)
+    assert_allclose(step.deviance, loss.family.deviance(y, mean, weights * frequency))
+    assert_allclose(step.working, loss.working(chunk, mean), rtol=1e-12)

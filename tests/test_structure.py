@@ -74,6 +74,6 @@ def test_sorted_and_pooled_levels_equal_single_ones(
     )
     monkeypatch.setattr(passes, "_FEW_LEVELS", 0)
     monkeypatch.setattr(design, "CHUNK_ROWS", 200)
-    monkeypatch.setattr(design, "_FETCHED_ROWS", 600)
+    monkeypatch.setattr(design, "_FETCHED_ROWS", 800)
     assert_same(model.fit(**options), single, data)
     assert any(pools)

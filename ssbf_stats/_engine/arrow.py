@@ -72,7 +72,7 @@ class Arrow:
         diagonal: Sequence[FloatArray],
     ) -> None:
         self.blocks, self.border = blocks, border_of(len(columns), blocks)
-        self.inverses = [np.linalg.inv(own) for own in diagonal]
+        self.inverses = [np.asarray(np.linalg.inv(own), float) for own in diagonal]
         self.spread, self._collect = np.empty(columns.shape), np.empty(columns.shape)
         self.spread[self.border] = self._collect[self.border] = np.eye(len(rows))
         for at, inverse in zip(blocks, self.inverses, strict=True):

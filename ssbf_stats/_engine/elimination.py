@@ -10,7 +10,7 @@ Schur complement of the others is dense:
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -21,7 +21,7 @@ from ssbf_stats._typing import FloatArray
 
 # Of a fixed effect's weight, the share below which other effects have absorbed it.
 _TOLERANCE = 1e-9
-Matrix = FloatArray | sparse.csr_matrix
+Matrix: TypeAlias = FloatArray | sparse.csr_matrix
 
 
 class OwnBlocks(NamedTuple):

@@ -16,6 +16,7 @@ from ssbf_stats._engine.gram import GramSum
 from ssbf_stats._engine.group_sums import order_by_group
 from ssbf_stats._engine.layout import Layout
 from ssbf_stats._engine.losses.base import Loss, counted
+from ssbf_stats._engine.scoring_step import scoring_step
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._input.design import Chunk, Design
 from ssbf_stats._input.sources import Source, in_blocks
@@ -175,7 +176,7 @@ class Binning:
         residuals, occupancy = ResidualTally(), None
         dependences = list(filter(None, self.dependences))
         gatherers = _Gatherers(dependences, layout.design, width, table)
-        for chunk in layout.design.chunks(table, gatherers.order):
+        for chunk in layout.design.chunks(table, gatherers.order, long=True):
             binned = [smooth.bin(chunk) for smooth in layout.smooths]
             placed = zip(layout.smooths, binned, layout.raw_starts, strict=False)
             matrix = layout.matrix(
@@ -196,17 +197,18 @@ class Binning:
                 if coef is None:
                     mean = loss.starting_mean(chunk, layout.design.response_mean)
                     predictor = loss.link(mean) - chunk.offset
+                    working = loss.working(chunk, mean)
                 else:
                     predictor = matrix.dot(coef)
                     if len(effects):
                         predictor += self.dependences[0].matrix(chunk).dot(effects)
-                    mean = loss.mean(predictor + chunk.offset)
-                    if not loss.allows(mean):
+                    if not (
+                        step := scoring_step(loss, chunk, predictor + chunk.offset)
+                    ):
                         return _Totals(
                             gram.total(), cross, square, np.inf, residuals, None, None
                         )
-                    deviance += loss.deviance(chunk, mean)
-                working = loss.working(chunk, mean)
+                    deviance, working = deviance + step.deviance, step.working
                 residuals += ResidualTally.of(working, chunk.frequency)
                 weights, response = working.weights, predictor + working.residual
             weights = counted(chunk, weights)

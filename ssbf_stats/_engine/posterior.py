@@ -54,10 +54,10 @@ class Posterior:
             self._block_of[at], self._place[at] = k, np.arange(len(at))
             matrix -= rows[:, at] @ level.pull
             cross -= rows[:, at] @ level.mean
-            self._rss -= level.mean @ sums.cross[at]
+            self._rss -= float(level.mean @ sums.cross[at])
         self._covariance = np.asfortranarray(symmetric_inverse(matrix))
         self._mean = self._covariance @ cross
-        self._rss -= self._mean @ cross
+        self._rss -= float(self._mean @ cross)
 
     def _level(self, at: IndexArray) -> _Level:
         gram = self._sums.gram
@@ -83,7 +83,9 @@ class Posterior:
         inverse = symmetric_inverse(covariance)
         score = inverse @ mean
         found = Evidence(
-            inverse - np.diag(self.precision[at]), score, self._rss + mean @ score
+            inverse - np.diag(self.precision[at]),
+            score,
+            self._rss + float(mean @ score),
         )
         self._asked = at, joint @ inverse, covariance, mean, found
         return found
@@ -93,7 +95,7 @@ class Posterior:
         at, link, former, mean, found = self._asked
         moved = covariance @ found.score
         self._mean = self._mean + link @ (moved - mean)
-        self._rss = found.rss - moved @ found.score
+        self._rss = found.rss - float(moved @ found.score)
         self._covariance = linalg.blas.dgemm(
             1.0,
             link @ (covariance - former),

@@ -183,7 +183,7 @@ def _fit(
         coupling = coupling[:, random]
         absorbed = inverse @ coupling
         left = gram[random].take(random, 1) - coupling.T @ absorbed
-        square = sums.square - cross[fixed] @ fixed_only
+        square = sums.square - float(cross[fixed] @ fixed_only)
         shrunk = shrink(Sums(left, scores, square, nobs), terms, [])
         mean, precision = np.empty(len(gram)), np.zeros(len(gram))
         mean[random] = np.linalg.solve(left + np.diag(shrunk.precision), scores)

@@ -112,7 +112,7 @@ def marginal(
     log_determinant += (
         products.log_determinant
         + further.log_determinant
-        + sizes[random] @ parameters[: len(random)]
+        + float(sizes[random] @ parameters[: len(random)])
     )
     absorbed = start + further.rank - sizes[random].sum() - bool(fixed)
     return Marginal(gram, float(log_determinant), int(absorbed), ridges, further)

@@ -78,7 +78,9 @@ class Predictor:
             return beyond
 
         outside: Counter[str] = Counter()
-        for beyond in threads.in_order(task, layout.design.chunks(table), len(table)):
+        # With groupings a chunk has dense rows, which each thread would hold at once.
+        shared = 0 if self.groupings else len(table)
+        for beyond in threads.in_order(task, layout.design.chunks(table), shared):
             outside.update(beyond)
         if outside and self.extrapolate == "linear":
             listed = "; ".join(

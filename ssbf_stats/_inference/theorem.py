@@ -106,14 +106,17 @@ def _log_density_slopes(curve: Component) -> _LogDensitySlopes:
     """
     t, nobs = 2 * curve.grids[0].nodes - 1, curve.counts.sum()
     best, lowest, coef = np.zeros(1), np.inf, np.zeros(0)
-    polynomials = legendre.legvander(t, _MAX_DEGREE)
+    polynomials = np.asarray(legendre.legvander(t, _MAX_DEGREE), float)
     for degree in range(1, min(_MAX_DEGREE, curve.distinct - 1) + 1):
         basis = polynomials[:, 1 : degree + 1]
         coef, misfit = _fit_log_density(basis, curve, np.append(coef, 0.0))
         if (bic := 2 * nobs * misfit + degree * np.log(nobs)) < lowest:
             best, lowest = np.append(0.0, coef), bic
     return _LogDensitySlopes(
-        *(legendre.legval(t, legendre.legder(best, m, 2)) for m in (1, 2))
+        *(
+            np.asarray(legendre.legval(t, legendre.legder(best, m, 2)), float)
+            for m in (1, 2)
+        )
     )
 
 

@@ -83,13 +83,21 @@ class Design:
     time_kind: str | None = None
     widths: dict[str, int] = field(default_factory=dict)
 
-    def chunks(self, table: Table, order: IndexArray | None = None) -> Iterator[Chunk]:
-        """The table's rows, or those at `order`, a cache-sized chunk at a time."""
+    def chunks(
+        self, table: Table, order: IndexArray | None = None, long: bool = False
+    ) -> Iterator[Chunk]:
+        """The table's rows, or those at `order`, a cache-sized chunk at a time.
+
+        `long` chunks have twice the rows. They suit sums into a large matrix, which each
+        chunk must bring into the cache anew.
+        """
         if not len(table):
             return
         variables = {code: self.column(code, table) for code in table.variables}
         skipped = [code for code in self.formula.predictors if code not in variables]
-        for at, values, extras in _pieces(variables, table, order):
+        for at, values, extras in _pieces(
+            variables, table, order, CHUNK_ROWS * (1 + long)
+        ):
             ones = np.ones(at.stop - at.start)
             values |= {code: self._placeholder(code, len(ones)) for code in skipped}
             weights, offset = extras.get("weights", ones), extras.get("offset", 0.0)
@@ -142,7 +150,7 @@ class Design:
 
 
 def _pieces(
-    variables: Record, table: Table, order: IndexArray | None
+    variables: Record, table: Table, order: IndexArray | None, size: int
 ) -> Iterator[tuple[slice, Record, Record]]:
     """Each chunk's place among the rows, its variables and its extras."""
     count = len(table) if order is None else len(order)
@@ -157,13 +165,13 @@ def _pieces(
             }
             for columns in (variables, table.extras)
         ]
-        for start in range(0, stop - first, CHUNK_ROWS):
+        for start in range(0, stop - first, size):
             values, extras = (
-                {key: column[start : start + CHUNK_ROWS] for key, column in own.items()}
+                {key: column[start : start + size] for key, column in own.items()}
                 for own in fetched
             )
             yield (
-                slice(first + start, min(first + start + CHUNK_ROWS, stop)),
+                slice(first + start, min(first + start + size, stop)),
                 values,
                 extras,
             )

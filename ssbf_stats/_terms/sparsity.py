@@ -159,7 +159,7 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
     # Each cell stands for two points with its rows' mean and variance, which
     # coincide when it holds a single distinct value.
     spread = moments.spread
-    sides = moments.mean + [[-1], [1]] * spread
+    sides = moments.mean + np.array([-spread, spread])
     points = (grid.edges[:-1] + grid.cell_widths * sides).T.ravel()
     occupied, varied = moments.number > 0, spread > 0
     certain = np.column_stack([occupied, varied]).ravel() * 1.0
@@ -174,7 +174,9 @@ def data_floors(grid: Grid, moments: CellMoments) -> Floors:
         [2, 3, 3, _ENOUGH_EVEN if grid.exact else _ENOUGH, _ENOUGH],
     )
     # Kernel weights are taken at the nodes, so those must be in reach as well.
-    (to_nodes,) = _reach(grid, grid.nodes, [1.0 * (moments.counts(grid) > EMPTY)], [3])
+    (to_nodes,) = _reach(
+        grid, grid.nodes, [(moments.counts(grid) > EMPTY).astype(float)], [3]
+    )
     three = np.maximum(_MARGIN * to_three, 1.05 * to_nodes)
     precise, pilot = _MARGIN * to_values, np.maximum(three, _MARGIN * to_rows)
     if grid.exact:
