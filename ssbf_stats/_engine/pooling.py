@@ -92,12 +92,13 @@ class Pools:
             return None
         order = np.argsort(own.first[:, 0, 0], kind="stable")
         weights, starts = np.unique(own.first[order, 0, 0], return_index=True)
-        entries = (len(gram) + len(own.second)) ** 2
-        if len(weights) > min(levels / _LEVELS_PER_POOL, _MAX_ENTRIES / entries):
+        width = len(gram) + len(own.second)
+        if len(weights) > min(levels / _LEVELS_PER_POOL, _MAX_ENTRIES / width**2):
             return None
-        pools = np.split(order, starts[1:])
-        sums = [_products(own.between, coupling, at, np.ones(len(at))) for at in pools]
-        return cls(*rest, weights, np.diff(starts, append=levels) * 1.0, np.array(sums))
+        sums = np.empty((len(weights), width, width))
+        for pool, rows in zip(sums, np.split(order, starts[1:]), strict=True):
+            pool[:] = _products(own.between, coupling, rows, np.ones(len(rows)))
+        return cls(*rest, weights, np.diff(starts, append=levels) * 1.0, sums)
 
     def whitened(self, partial_correlations: FloatArray) -> "Pools":
         """Without serial errors there is nothing to whiten."""

@@ -17,13 +17,15 @@ MAX_COLUMNS = 10_000
 MAX_NODES = 2001
 # Refinement that nobody asked for stops where a fit takes some seconds.
 _MAX_REFINED_TOTAL = 4000
-# Square matrices that a fit, its summary and its prediction intervals hold at most.
-_MATRICES = 12
+# Square matrices that a fit, its summary and its prediction intervals hold at most: 11.4
+# were measured, and 30.8 with groupings, whose effects need a joint covariance with the rest.
+_MATRICES, _MATRICES_WITH_GROUPINGS = 12, 32
 _SURELY_AVAILABLE = 1e8
 
 
-def _bytes(columns: int) -> float:
-    return 8.0 * _MATRICES * columns**2
+def _bytes(design: Design, columns: int) -> float:
+    matrices = _MATRICES_WITH_GROUPINGS if design.formula.groupings else _MATRICES
+    return 8.0 * matrices * columns**2
 
 
 class GridPlan:
@@ -60,7 +62,7 @@ class GridPlan:
                 f"{MAX_COLUMNS:,} together. Lower grid_size, or use fewer terms or "
                 "factor levels."
             )
-        needed = _bytes(parametric + nodes)
+        needed = _bytes(self._design, parametric + nodes)
         if needed > _SURELY_AVAILABLE and needed > (room := available_memory()):
             raise ValueError(
                 f"The model has {self._copies.total():,} curves and {parametric + nodes:,} "
@@ -69,7 +71,9 @@ class GridPlan:
             )
 
     def _grow(self, term: int) -> bool:
-        columns = min(MAX_COLUMNS, (max(available_memory(), 0.0) / _bytes(1)) ** 0.5)
+        columns = min(
+            MAX_COLUMNS, (max(available_memory(), 0.0) / _bytes(self._design, 1)) ** 0.5
+        )
         limit = min(_MAX_REFINED_TOTAL, columns - len(self._design.coding.names))
         sizes = self._sizes.copy()
         sizes[term] = self._kinds[term].finer_size(sizes[term])

@@ -192,7 +192,9 @@ def add_group_sums(
 ) -> None:
     """Add Z' @ vector within each group to `out`, (groups, width)."""
     flat, start = out.reshape(-1), group * np.intp(matrix.width)
-    for column, values in (*enumerate(matrix.dense), *matrix.entries()):
+    for k, values in enumerate(matrix.dense):
+        np.add.at(flat, start + k, values * vector)
+    for column, values in matrix.entries():
         np.add.at(flat, start + column, values * vector)
 
 
