@@ -30,7 +30,7 @@ from ssbf_stats._report import (
     term_tables,
 )
 from ssbf_stats._report.component_tables import Band
-from ssbf_stats._report.interop import called_by_anova
+from ssbf_stats._report.interop import called_by_anova, explain_absence
 from ssbf_stats._report.intervals import PredictionResults
 from ssbf_stats._report.new_rows import NewRows
 from ssbf_stats._report.parameters import parameter_results, test_terms
@@ -107,6 +107,11 @@ class AdditiveSSBFResults(LikelihoodModelResults):
         self.df_resid_inference = covariance.df
         self.cov_type = covariance.kind
         self.converged = fit.converged
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> None:
+            explain_absence(self, name)
 
     def _source(self) -> Source:
         return self.model._require_source()
@@ -542,8 +547,8 @@ class AdditiveSSBFResults(LikelihoodModelResults):
     ) -> pd.DataFrame:
         """Compare two levels of ``s(x, by=factor)``, all of the factor's terms included.
 
-        This is the gap that ``predict(which="linear")`` gives with every other covariate
-        at its mean, and any other factor at its levels' shares.
+        This is the gap that ``predict(which="linear")`` gives with every other numeric
+        expression, such as ``np.log(z)``, at its mean, and any other factor at its levels' shares.
 
         Parameters
         ----------

@@ -62,10 +62,7 @@ def fit_model(
         problem = Problem(binning, source, _components(plan, layout, first), options)
         problem = replace(problem, components=_identified(problem, first))
         report("choosing bandwidths")
-        solve = _least_squares if loss.is_quadratic else local_scoring
-        solution = (quantile_scoring if loss.quantile else solve)(
-            problem, first, report
-        )
+        solution = _solve(problem, first, report)
         problem = problem.with_loss(solution.loss or loss)
         coarse = [
             name
@@ -136,6 +133,22 @@ def _identified(problem: Problem, first: Pass) -> list[Component]:
         problem.components,
         Absorption(absorbed, np.asarray(whitened.information), fixed),
     )
+
+
+def _solve(problem: Problem, first: Pass, report: Callable[[str], None]) -> Solution:
+    if problem.loss.quantile:
+        return quantile_scoring(problem, first, report)
+    if problem.loss.is_quadratic:
+        return _least_squares(problem, first, report)
+    try:
+        return local_scoring(problem, first, report)
+    except np.linalg.LinAlgError as error:
+        if not (offset := problem.layout.design.formula.extras.get("offset")):
+            raise
+        raise ValueError(
+            f"The offset {offset!r} takes the means beyond floating point. It is added to "
+            "the linear predictor as it stands: for person-years and the like, pass exposure=."
+        ) from error
 
 
 def _least_squares(

@@ -20,7 +20,7 @@ from ssbf_stats._typing import FloatArray
 
 # Where other terms imitate all but this share of a curve's used modes, the split
 # between them rests on the priors alone, and a kernel has none.
-_ENTANGLED = 0.05
+_ENTANGLED, _PARTNER = 0.05, 0.25
 # Dependent rows can tell this many times more of some modes than of the smoothest. A
 # kernel, which takes them for equal, would then amplify noise.
 _UNEVEN = 4.0
@@ -102,13 +102,21 @@ class Selection:
     ) -> KernelSmoother:
         share = curve.floors.handover(np.array([bandwidth]))[:, 0]
         automatic = isinstance(self._options.requests[position], str)
-        if automatic:
-            least, most = self._reference.information[position]
-            share[:] = 1.0 if least < _ENTANGLED or most > _UNEVEN else share
+        # A kernel's bias has a linear part, which random slopes would take up and amplify.
+        if curve.start in self._sums.faint_lines or (
+            automatic and self._needs_prior(position)
+        ):
+            share[:] = 1.0
         penalised = self._penalty(position) if share.any() else None
         return KernelSmoother(
             curve, self._options.estimator, bandwidth, share, penalised
         )
+
+    def _needs_prior(self, position: int) -> bool:
+        least, most = self._reference.information.T
+        # A kernel would take all that it shares with an entangled curve from that one's prior.
+        bound = _PARTNER if least.min() < _ENTANGLED else _ENTANGLED
+        return bool(least[position] < bound or most[position] > _UNEVEN)
 
     def _operator(self, position: int) -> FloatArray:
         own = self._sums.own(self._components[position].columns)

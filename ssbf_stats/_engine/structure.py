@@ -19,7 +19,12 @@ from ssbf_stats._typing import IndexArray, KeyArray
 def model_dependence(design: Design, source: Source, order: int) -> Dependence:
     """The formula's groupings, with AR(`order`) errors."""
     groupings = groupings_of(design)
+    absorbed = {grouping.factor for grouping in groupings if not grouping.random}
     for grouping in groupings:
+        if grouping.random and not grouping.slope and grouping.factor in absorbed:
+            raise ValueError(
+                f"{grouping.label} is absorbed by the fe() of the same grouping. Keep one of them."
+            )
         if grouping.size >= design.frequency_total and not (
             grouping.random or grouping.slope
         ):

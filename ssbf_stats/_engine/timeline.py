@@ -1,7 +1,6 @@
 """The order of the rows in time, and the steps between them."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import BoolArray, FloatArray, IndexArray, KeyArray
+from ssbf_stats.exceptions import SSBFWarning, _warn
 
 # Serial errors need the rows side by side on one machine, at some hundred bytes each.
 MAX_ROWS = 20_000_000
@@ -16,6 +16,12 @@ _DAYS_PER_MONTH = 365.25 / 12
 # A gap within this share of a step from a whole number of steps counts as that number:
 # months differ in length, and decimal years are rounded.
 _JITTER = 0.12
+# What a year and a part of it add to such a number, and the parts of a year.
+_DATE_CODES = {
+    "YYYYQ": (10, 1, 4),
+    "YYYYMM": (100, 1, 12),
+    "YYYYMMDD": (10_000, 100, 12),
+}
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,8 @@ def read_timeline(design: Design, source: Source, close_gaps: bool = False) -> T
         # Daily data stay a day apart on the wall clock when summer time begins.
         local = np.concatenate([own.local_time for own in used])
         time = local if np.ptp((local + 1e-7) % 1) < 1e-6 else time
+    if not used[0].is_date:
+        _warn_of_date_codes(time)
     order = np.lexsort((time, series))
     gaps = np.append(np.inf, np.diff(time[order]))
     gaps[1:][np.diff(series[order]) != 0] = np.inf
@@ -107,19 +115,32 @@ def read_timeline(design: Design, source: Source, close_gaps: bool = False) -> T
     return _in_steps(order, gaps, used[0].is_date)
 
 
+def _warn_of_date_codes(time: FloatArray) -> None:
+    """As numbers, 202012 and 202101 are 89 steps apart."""
+    for code, (per_year, per_part, parts) in _DATE_CODES.items():
+        first, last = time.min() // per_year, time.max() // per_year
+        if 1500 <= first < last <= 2500:
+            part = time % per_year // per_part
+            if (time % 1 == 0).all() and part.min() >= 1 and part.max() <= parts:
+                _warn(
+                    f"The times look like dates written as {code}, but count as plain "
+                    "numbers, with long gaps between the years. Convert them to dates or "
+                    "periods, for example with pd.to_datetime(column, format=...).",
+                    SSBFWarning,
+                )
+
+
 def _repeated(
     design: Design, source: Source, position: int, grouped: bool
 ) -> ValueError:
-    labels = [label for part in source.reduce(partial(_labels)) for label in part]
-    name = design.formula.extras.get("time", "time")
+    labels = [label for part in source.reduce(_labels) for label in part]
+    name = f" {column!r}" if (column := design.formula.extras.get("time")) else ""
     remedy = (
         " within its group. Average or remove the repeated rows."
         if grouped
         else ". If the rows are several series, name them with groups=."
     )
-    return ValueError(
-        f"The time {name!r} of row {labels[position]!r} is repeated{remedy}"
-    )
+    return ValueError(f"The time{name} of row {labels[position]!r} is repeated{remedy}")
 
 
 def _labels(table: Table) -> list[list[object]]:

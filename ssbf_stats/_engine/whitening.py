@@ -20,6 +20,8 @@ from ssbf_stats._typing import FloatArray, IndexArray
 
 # The modes on which a component's information is compared with that of independent rows.
 _SMOOTHEST = 4
+# Random slopes leave a line less than this share of the information on those modes.
+_FAINT = 0.25
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ def whiten(
     raw: Sums, eliminated: Eliminated, components: Sequence[Component]
 ) -> Whitened:
     """Replace the sums `raw` of independent rows."""
-    gram, local, information = eliminated.gram, {}, []
+    gram, local, information, faint = eliminated.gram, {}, [], set()
     for component in components:
         at, own = component.columns, raw.own(component.columns)
         modes = component.modes(own).basis[:, :_SMOOTHEST]
@@ -154,6 +156,12 @@ def whiten(
         local[at.start] = own * (
             max(information[-1], 1e-12) if len(eliminated.parameters) else 1.0
         )
+        free = component.free
+        left, assumed = (
+            np.trace(free.T @ g @ free) for g in (gram[at, at], local[at.start])
+        )
+        if len(eliminated.parameters) and left < _FAINT * assumed:
+            faint.add(at.start)
     sums = replace(
         raw,
         gram=gram[:-1, :-1].copy(),
@@ -162,5 +170,6 @@ def whiten(
         floor=raw.rounding,
         absorbed=eliminated.absorbed,
         local=local,
+        faint_lines=frozenset(faint),
     )
     return Whitened(sums, eliminated, np.array(information))

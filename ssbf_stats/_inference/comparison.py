@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from ssbf_stats._engine.fit import Fit
+from ssbf_stats._input.checks import listing
+from ssbf_stats.exceptions import SSBFWarning, _warn
 
 
 class LikelihoodRatio(NamedTuple):
@@ -40,9 +42,23 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> LikelihoodRatio:
         raise ValueError(
             "The fits have different families or links, so compare their aic instead."
         )
-    if full.serial and not full.loss.is_quadratic:
+    if not full.loss.is_quadratic and any(
+        f.serial or f.groupings.random for f in (full, restricted)
+    ):
         raise ValueError(
-            "A working correlation has no likelihood: use smooth_tests() or wald_test()."
+            "With ar= or re(), this family is fitted by quasi-likelihood, which has no "
+            "likelihood ratio: use smooth_tests() or wald_test()."
+        )
+    if not full.loss.nuisance_df and not np.isclose(
+        full.goodness.null_deviance,
+        restricted.goodness.null_deviance,
+        rtol=1e-6,
+        equal_nan=True,
+    ):
+        _warn(
+            "The fits have different null deviances, so their weights, offsets or exposures "
+            "differ. The test holds only if the restricted model is a case of this one.",
+            SSBFWarning,
         )
     statistic = 2 * (full.goodness.llf - restricted.goodness.llf)
     if full.loss.is_quadratic:
@@ -65,10 +81,21 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> LikelihoodRatio:
             "The restricted model has at least as many degrees of freedom as this one. "
             "Call the method on the larger model."
         )
+    if extra := _columns(restricted) - _columns(full):
+        _warn(
+            f"Only the restricted model uses {listing(sorted(extra, key=str))}. Unless it is a "
+            "case of this one all the same, compare their aic instead.",
+            SSBFWarning,
+        )
     df = max(df, 1.0)
     return LikelihoodRatio(
         float(statistic), float(special.chdtrc(df, max(statistic, 0.0))), df
     )
+
+
+def _columns(fit: Fit) -> set[object]:
+    formula = fit.design.formula
+    return set(formula.columns(formula.predictors))
 
 
 def _test_df(fit: Fit) -> float:

@@ -19,13 +19,15 @@ from ssbf_stats._engine.fit import Fit
 from ssbf_stats._inference.bands import gaussian_draws
 from ssbf_stats._inference.moments import Inference
 from ssbf_stats._inference.regression import Adjusted, ModeRegression
-from ssbf_stats._typing import FloatArray, IndexArray
+from ssbf_stats._typing import BoolArray, FloatArray, IndexArray
 
 # If other terms' modes leave less of a component's smoothest ones, they are too
 # flexible to be adjusted for freely, and their priors are used, as the fit used them.
 _ENTANGLED = 0.2
 # The excess kurtosis of a Poisson count is one over its mean.
 _MAX_KURTOSIS = 1.0
+# Beyond that, one event can make a score of any size, so it counts up to this many errors.
+_LARGEST_RARE_SCORE = 2.0
 # A mode of which other terms leave a smaller share is absorbed by them.
 _ABSORBED = 1e-7
 # Below this the draws are too few, and the multiplicity found there is carried on.
@@ -87,23 +89,23 @@ class _Scorer:
         prior = self.inference.fit.scale * np.diag(self.regression.precision)
         return self.regression.reduction.gram(meat) + prior
 
-    def _near_normal(self, position: int, count: int) -> IndexArray:
-        """Leave out modes that rest on so few expected events that one event decides them."""
+    def _rest_on_few_events(self, position: int, modes: IndexArray) -> BoolArray:
+        """Which of the `modes` have so few expected events that one event decides them."""
         fit, component = self.inference.fit, self.inference.fit.components[position]
         if not fit.loss.has_counts or self._meat is not None:
-            return np.arange(count)
-        basis = self.regression.reduction.bases[position][:, :count]
+            return np.zeros(len(modes), bool)
+        basis = self.regression.reduction.bases[position][:, modes]
         information = np.abs(fit.sums.own(component.columns).sum(1))
-        normal = fit.scale * information @ basis**4 < _MAX_KURTOSIS
-        normal[: component.free.shape[1] + 1] = True
-        return np.flatnonzero(normal)
+        kurtosis = fit.scale * information @ basis**4
+        return np.asarray(
+            (kurtosis >= _MAX_KURTOSIS) & (modes > component.free.shape[1])
+        )
 
     def tests(self, position: int, adjusted: Adjusted) -> SmoothTests:
         inference, regression, fit = self.inference, self.regression, self.inference.fit
         component = fit.components[position]
-        usable = self._near_normal(position, len(adjusted.gram))
-        rank = independent_columns(adjusted.gram[np.ix_(usable, usable)], _ABSORBED)
-        kept = usable[rank.kept]
+        rank = independent_columns(adjusted.gram, _ABSORBED)
+        kept = np.arange(len(adjusted.gram))[rank.kept]
 
         def orthonormal(values: FloatArray) -> FloatArray:
             if not len(kept):
@@ -112,7 +114,11 @@ class _Scorer:
                 linalg.solve_triangular(rank.factor, values[kept], lower=True)
             )
 
-        scores = whole = orthonormal(adjusted.scores)
+        rare = self._rest_on_few_events(position, kept)
+        largest = np.where(
+            rare, _LARGEST_RARE_SCORE * np.sqrt(_score_scale(fit)), np.inf
+        )
+        scores = whole = np.clip(orthonormal(adjusted.scores), -largest, largest)
         if fit.loss.is_quadratic and (origin := fit.origin[component.columns]).any():
             # The component's share of a trend that was taken out of the sums.
             trend = regression.reduction.project(

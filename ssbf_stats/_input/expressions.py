@@ -130,9 +130,13 @@ class Expression:
                 values = list(column.dropna().astype(str).unique())
                 if resembles_quantities(values):
                     return text_error(values, f"Column {name!r}")
+        advice = (
+            ". For lme4's (x | g) write re(g) + re(g, slope=x), and for fixest's "
+            "x | g write x + fe(g)."
+        ) * ("|" in self.code)
         return ValueError(
             f"Cannot evaluate {self.code.removeprefix(GROUPING)}: "
-            f"{type(error).__name__}: {error}"
+            f"{type(error).__name__}: {error}{advice}"
         )
 
 
@@ -141,13 +145,22 @@ def _readings(
 ) -> Iterator[tuple[list[pd.Series], BoolArray | None]]:
     """The user's own columns, then plainer ones in case pandas refuses those.
 
-    ``np.log`` fails on numbers held as objects, and ``np.where`` on ``pd.NA``. Filling
-    the gaps is the last resort, and their rows then count as missing.
+    ``np.log`` fails on numbers held as objects, ``fillna(0.5)`` on nullable integers, and
+    ``np.where`` on ``pd.NA``. Filling the gaps is the last resort, and their rows then
+    count as missing.
     """
     columns = [_widen(column) for column in columns]
     yield columns, None
     if any(column.dtype.kind in "OM" for column in columns):
         yield [tidy(c) if c.dtype.kind in "OM" else c for c in columns], None
+    if any(whole := [c.dtype.kind in "iu" and c.hasnans for c in columns]):
+        yield (
+            [
+                c.astype("Float64") if w else c
+                for c, w in zip(columns, whole, strict=True)
+            ],
+            None,
+        )
     if any(c.dtype.kind == "O" or not isinstance(c.dtype, np.dtype) for c in columns):
         lost = np.any([column.isna().to_numpy() for column in columns], axis=0)
         if lost.any() and not lost.all():

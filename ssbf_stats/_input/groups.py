@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ssbf_stats._input.checks import is_number
+from ssbf_stats._input.checks import is_number, listing
 from ssbf_stats._input.columns import tidy
 from ssbf_stats._input.factors import Labels
 from ssbf_stats._typing import IndexArray, KeyArray, UserInput
+from ssbf_stats.exceptions import SSBFWarning, _warn
 
 # An Index fills its hash table on first use, which is not safe among Dask's threads.
 _LOOKUP = threading.Lock()
@@ -65,10 +66,24 @@ class Groups:
         else:
             with _LOOKUP:
                 positions = levels.get_indexer(self.levels)
+        if _kind(levels) == "text" and (positions < 0).any():
+            _warn_of_misspellings(self.levels[positions < 0], levels, name)
         same = np.array_equal(positions, np.arange(len(positions)))
         codes = self.codes if same else np.append(positions, -1)[self.codes]
         self._recoded[:] = [(levels, codes)]
         return codes
+
+
+def _warn_of_misspellings(unseen: pd.Index, known: pd.Index, name: str) -> None:
+    def plainly(levels: pd.Index) -> pd.Index:
+        return levels.astype(str).str.strip().str.normalize("NFKC").str.casefold()
+
+    if len(alike := unseen[plainly(unseen).isin(plainly(known))]):
+        _warn(
+            f"{name} has {listing(alike, 3)}, taken as new levels although the model has "
+            "some that differ only in case or spaces. Spell them as in the model's data.",
+            SSBFWarning,
+        )
 
 
 def to_groups(*columns: UserInput) -> Groups:

@@ -13,6 +13,7 @@ from ssbf_stats._typing import UserInput
 
 _ADVICE = {
     "offset": "Pass offset= to from_formula.",
+    "cbind": "Write successes + failures ~ ... for a binomial response.",
     "factor": "Write C(...) for a factor.",
     **dict.fromkeys(("re", "fe"), "It must be a term of its own."),
     **dict.fromkeys(

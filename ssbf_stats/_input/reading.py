@@ -99,11 +99,31 @@ def read_new(
             raise partition_error(expression)
     extras = _with_model_roles(formula, extras, frames.column_names(exog))
     named = [value for value in extras.values() if isinstance(value, str)]
+    _check_optional_columns(formula, extras, needed, frames.column_names(exog))
     frame = frames.select(
         exog, list(dict.fromkeys(needed + named)), "needed to predict"
     )
     frame, names = _with_extras(frame, extras)
     return replace(formula, extras=names, skipped=skipped), frame
+
+
+def _check_optional_columns(
+    formula: Formula, extras: Record, needed: list[UserInput], known: list[UserInput]
+) -> None:
+    """Name the way to predict without a grouping, an offset or an exposure."""
+    remedies = {
+        name: f"exclude={term.label!r}"
+        for term in formula.groupings
+        for name in formula.columns([term.factor])
+        if name in needed
+    }
+    for role, neutral in (("offset", 0), ("exposure", 1)):
+        if isinstance(extras.get(role), str):
+            remedies[extras[role]] = f"{role}={neutral}"
+    for name, remedy in remedies.items():
+        if name not in known:
+            error = frames.unknown_column(name, known, "needed to predict")
+            raise ValueError(f"{error} To predict without it, pass {remedy}.")
 
 
 def _with_model_roles(

@@ -74,6 +74,8 @@ def text_error(distinct: Sequence[object], name: str) -> ValueError:
     offender = plain((unparsed if len(unparsed) else values).iloc[0])
     if not len(unparsed):
         remedy = "Convert it with pd.to_numeric"
+    elif len(unparsed) == len(values) == 2 and not _resembles_number(offender):
+        remedy = f"For zeros and ones write I(column == {plain(values.max())!r})"
     elif _resembles_number(offender):
         remedy = (
             "Read the file with decimal=',' or thousands=..., as it requires, or strip "

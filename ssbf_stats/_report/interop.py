@@ -4,6 +4,45 @@ import sys
 
 from ssbf_stats._input.design import Design
 
+_INSTEAD = {
+    **dict.fromkeys(
+        ("mse_resid", "mse_model", "mse_total", "ess"), "scale, ssr and null_deviance"
+    ),
+    **dict.fromkeys(
+        ("fvalue", "f_pvalue", "llr", "llr_pvalue"),
+        "smooth_tests() and wald_test_terms()",
+    ),
+    **dict.fromkeys(
+        ("get_influence", "outlier_test"), "leverage and plot_diagnostics()"
+    ),
+    **dict.fromkeys(("get_hat_matrix_diag", "hat_matrix_diag"), "leverage"),
+    **dict.fromkeys(("compare_f_test", "compare_lm_test"), "compare_lr_test()"),
+    **dict.fromkeys(
+        ("HC0_se", "HC1_se", "HC2_se", "HC3_se"), "get_robustcov_results().bse"
+    ),
+    **dict.fromkeys(
+        ("resid_response", "resid_working", "wresid"), "resid and resid_pearson"
+    ),
+    **dict.fromkeys(
+        ("random_effects", "cov_re"), "group_effects() and variance_components"
+    ),
+    "get_margeff": "marginal_effects()",
+    "summary2": "summary()",
+    "plot_partial": "plot_components()",
+    "partial_values": "component()",
+    "test_significance": "smooth_tests()",
+}
+
+
+def explain_absence(results: object, name: str) -> None:
+    """Raise for an attribute that was not found, naming what replaces statsmodels' own."""
+    if name not in _INSTEAD:
+        # Python's own error, or that which a property raised.
+        object.__getattribute__(results, name)
+    raise AttributeError(
+        f"An additive model has no {name!r}: see {_INSTEAD.get(name)}."
+    )
+
 
 def called_by_anova() -> bool:
     """Whether ``anova_lm`` is reading an attribute; it checks no types, so we must."""

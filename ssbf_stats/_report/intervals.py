@@ -14,6 +14,7 @@ from ssbf_stats._inference.predictive import NewResponses
 from ssbf_stats._input import frames
 from ssbf_stats._input.checks import check_alpha
 from ssbf_stats._typing import FloatArray, Tabular
+from ssbf_stats.exceptions import SSBFWarning, _warn
 
 # A scale estimated at an excess kurtosis k has 2 / (2 + k) of the degrees of freedom, and
 # skewed families commonly have a k of about four.
@@ -31,6 +32,7 @@ class Intervals:
     df_resid: float
     needs_trials: bool
     extends: bool
+    needs_weights: bool
 
     @classmethod
     def of(cls, inference: Inference, on_mean: bool) -> "Intervals":
@@ -45,7 +47,17 @@ class Intervals:
             fit.df_resid,
             needs_trials,
             inference.extends_bands,
+            "weights" in fit.design.formula.extras and not fit.loss.has_counts,
         )
+
+    def warn_if_unweighted(self, errors: Tabular) -> None:
+        """For one who asks about new observations, whose variance is scale / weight."""
+        if self.needs_weights and "weights" not in errors.columns:
+            _warn(
+                "The model has weights and the new rows have none, so each counts as one "
+                "of weight 1. Pass weights=; for sampling weights, their mean.",
+                SSBFWarning,
+            )
 
     def responses(self, errors: pd.DataFrame) -> NewResponses:
         """The new observations of these rows."""
@@ -142,6 +154,8 @@ class PredictionResults:
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, and with
             `obs` also ``obs_ci_lower`` and ``obs_ci_upper``.
         """
+        if obs:
+            self._intervals.warn_if_unweighted(self._errors)
         obs = self._intervals.loss.is_quadratic if obs is None else obs
         tabulate = partial(self._intervals.frame, check_alpha(alpha), obs)
         if frames.is_dask(self._errors):

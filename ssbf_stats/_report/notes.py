@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from scipy import special
 
+from ssbf_stats._engine.autoregression import coefficients
 from ssbf_stats._engine.dispersion import exceeds
 from ssbf_stats._engine.fit import Fit
 from ssbf_stats._inference.functionals import node_values
@@ -13,6 +14,9 @@ from ssbf_stats._report import term_tables
 
 _HIGH_CONCURVITY = 0.8
 _CONTRADICTED = 0.01
+_NEAR_UNIT_ROOT = 0.99
+# Of the rows: beyond this the scale rests on next to no residuals.
+_INTERPOLATING = 0.7
 _FEW_CLUSTERS, _FEW_LEVELS = 30, 15
 # Standard errors that are off by less than 5% deserve no note.
 _NOTABLE_DISPERSION = 1.1
@@ -35,6 +39,7 @@ def notes(inference: Inference, autocorrelated: dict[str, float]) -> Iterator[st
             "it then follows noise, and bands and p-values are too small. For a time series "
             "use from_formula(..., ar=1, time=...)."
         )
+    yield from _persistence(inference.fit)
     yield from inference.fit.loss.notes()
     yield from _groupings(inference.fit)
     if not inference.fit.converged:
@@ -79,6 +84,17 @@ def _covariance(inference: Inference) -> str:
     )
 
 
+def _persistence(fit: Fit) -> Iterator[str]:
+    if (
+        fit.serial
+        and coefficients(fit.serial.partial_correlations).sum() > _NEAR_UNIT_ROOT
+    ):
+        yield (
+            "The errors are close to a random walk, from which no trend can be told apart, "
+            "so the level and its bands are barely determined. Consider modelling the changes."
+        )
+
+
 def _groupings(fit: Fit) -> Iterator[str]:
     if fit.effects is None:
         return
@@ -89,6 +105,11 @@ def _groupings(fit: Fit) -> Iterator[str]:
     ]
     if fit.groupings.has_fixed:
         parts.append("Fixed effects average zero, and the intercept is their mean.")
+        if fit.loss.has_trials:
+            parts.append(
+                "With few trials a level they bias the other estimates away from zero, by "
+                "up to a factor of two, and a level whose response never varies tells nothing."
+            )
     if fit.groupings.random:
         parts.append(
             "Variances are by REML."
@@ -112,6 +133,11 @@ def _dispersion(inference: Inference) -> Iterator[str]:
     fit = inference.fit
     if not (fit.loss.has_counts and fit.loss.fixed_scale and fit.converged):
         return
+    formula = fit.design.formula
+    weighted = "weights" in formula.extras
+    binary = len(formula.response) == 1 and fit.loss.is_binary(weighted)
+    if binary and (not weighted or inference.covariance.meat is not None):
+        return  # The mean of a 0/1 response fixes its variance.
     ratio = fit.goodness.dispersion / fit.scale
     if ratio > _NOTABLE_DISPERSION and exceeds(ratio, fit.df_resid):
         found = (
@@ -128,6 +154,13 @@ def _dispersion(inference: Inference) -> Iterator[str]:
 
 def _smoothing(inference: Inference) -> Iterator[str]:
     fit = inference.fit
+    if not fit.loss.fixed_scale and fit.edf.sum() > _INTERPOLATING * (
+        fit.df_resid + fit.edf.sum()
+    ):
+        yield (
+            "The curves all but interpolate the data, so the scale and the bands rest on "
+            "little. If that follows an outlier, give a bandwidth."
+        )
     kernels = [k for k, own in enumerate(fit.smoothers) if own.windows is not None]
     if not kernels:
         yield (

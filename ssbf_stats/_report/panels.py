@@ -126,10 +126,11 @@ def set_ticks(axes: Axes, axis: Axis, side: str = "x") -> None:
 
 def function_label(inference: Inference, label: str, band: Band) -> str:
     """What the values of the component of this `label` are."""
-    response = " + ".join(inference.fit.design.formula.response)
-    return "slope of " * band.deriv + (
-        f"mean of {response}" if band.which == "mean" else label
-    )
+    formula = inference.fit.design.formula
+    if band.which == "mean":
+        kind = "proportion" if len(formula.response) == 2 else "mean"
+        label = f"{'rate' if 'exposure' in formula.extras else kind} of {formula.response[0]}"
+    return "slope of " * band.deriv + label
 
 
 def draw_band(

@@ -49,7 +49,9 @@ def simulate(
             codes, levels = pd.factorize(known[f"level {label}"])
             effects = rng.normal(0, np.sqrt(variance), (int(size), len(levels)))
             linear += effects[:, codes] * known[f"new {label}"].to_numpy()
-    responses = Intervals.of(inference, True).responses(known)
+    intervals = Intervals.of(inference, True)
+    intervals.warn_if_unweighted(known)
+    responses = intervals.responses(known)
     mean, draws = fit.loss.mean(linear), np.full((len(found), int(size)), np.nan)
     if len(known) and not fit.loss.allows(mean):
         raise ValueError(f"Cannot draw for these rows. {fit.loss.range_advice}")

@@ -52,7 +52,8 @@ def _near_data(
         known = np.column_stack(
             surface.to_unit([sample[0].to_numpy(), sample[1].to_numpy()])
         )
-        reach = _TOO_FAR
+        # Few points leave holes of about their spacing, even if they cover the square.
+        reach = max(_TOO_FAR, 1.2 / np.sqrt(len(known)))
     else:
         nodes = np.meshgrid(*(grid.nodes for grid in surface.grids), indexing="ij")
         known = np.column_stack([own.ravel() for own in nodes])[surface.counts > 0.1]

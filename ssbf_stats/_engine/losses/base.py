@@ -144,6 +144,10 @@ class Loss(ABC):
         """Whether the responses are successes over trials."""
         return False
 
+    def is_binary(self, weighted: bool) -> bool:
+        """Whether a single response, `weighted` or not, is all zeros and ones."""
+        return False
+
     @property
     def range_advice(self) -> str:
         """What to do when the fit's means leave the range that the loss `allows`."""

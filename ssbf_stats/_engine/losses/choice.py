@@ -30,6 +30,10 @@ def choose_loss(design: Design, family: UserInput, quantile: UserInput = None) -
     """Least squares, the deviance of a private copy of `family`, or a check loss."""
     name = None
     if isinstance(family, str):
+        if family.startswith("quasi") and family[5:] in _NAMED:
+            raise ValueError(
+                f"For {family!r} use family={family[5:]!r}, and fit(scale='X2')."
+            )
         name = check_choice("family", family, _NAMED)
         if name == "tweedie":
             raise ValueError(

@@ -91,13 +91,18 @@ class FamilyLoss(Loss):
     def range_advice(self) -> str:
         return (
             f"The {type(self.family.link).__name__} link gives means outside the range of "
-            f"the {self.name} family. Use a link that cannot, such as Log "
-            "for a positive response or Logit for a proportion."
+            f"the {self.name} family. Use a link that cannot, such as "
+            + ("Logit." if self.has_trials else "Log.")
         )
 
     @property
     def has_trials(self) -> bool:
         return isinstance(self.family, families.Binomial)
+
+    def is_binary(self, weighted: bool) -> bool:
+        return self.has_trials and self.meaning == (
+            "sampling" if weighted else "exposure"
+        )
 
     def mean(self, predictor: FloatArray) -> FloatArray:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
