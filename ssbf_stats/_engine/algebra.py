@@ -35,7 +35,8 @@ def independent_columns(gram: FloatArray, tolerance: float) -> Rank:
     is at most `tolerance`. Scale `gram` so that this number means something.
     """
     size = len(gram)
-    lower, kept, done, rest = np.zeros((size, size)), [], 0, gram
+    kept: list[int] = []
+    lower, done, rest = np.zeros((size, size)), 0, gram
     while done < size:
         factor, failed_at = linalg.lapack.dpotrf(rest, lower=True)
         pivots = factor.diagonal()[: failed_at - 1 if failed_at else None] ** 2

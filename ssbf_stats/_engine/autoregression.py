@@ -34,7 +34,7 @@ def correlations(partial_correlations: FloatArray, lags: FloatArray) -> FloatArr
         return np.asarray(near * partial_correlations[0] ** steps)
     first = [1.0]
     for k in range(1, order + 1):
-        first.append(coefficients(partial_correlations[:k]) @ first[::-1])
+        first.append(float(coefficients(partial_correlations[:k]) @ first[::-1]))
     # Beyond lag p, ρ(k) = Σ φ_j ρ(k - j): powers of the companion matrix, by doubling.
     companion = np.vstack(
         [coefficients(partial_correlations), np.eye(order - 1, order)]

@@ -34,7 +34,7 @@ def check_conditioning(fit: Fit) -> None:
         for _ in range(start, end)
     ]
     # The intercept's error is only that of the components' centring.
-    others = np.flatnonzero(fit.layout.constant[:count] == 0) if count > 1 else []
+    others = np.flatnonzero((fit.layout.constant[:count] == 0) & (count > 1)).tolist()
     suspects: dict[str, float] = {}
     for column in others:
         if not 0 < inflation[column] < _HIGH_FOR_COLUMN:

@@ -84,7 +84,9 @@ def _automatic_lags(timeline: Timeline, residual: FloatArray, smoothed: bool) ->
     lags = 4 * (length / 100) ** (2 / 9)
     if smoothed and (adjacent := timeline.gaps[1:] <= 1).any():
         product = np.mean((residual[1:] * residual[:-1])[adjacent])
-        rho = float(np.clip(product / max(np.mean(residual**2), 1e-300), 0.0, 0.97))
+        rho = float(
+            np.clip(product / max(float(np.mean(residual**2)), 1e-300), 0.0, 0.97)
+        )
         wanted = _ANDREWS * (4 * rho**2 / (1 - rho**2) ** 2 * len(residual)) ** (1 / 3)
         lags = max(lags, min(wanted, len(residual) / 4, length))
     return int(lags)

@@ -54,7 +54,8 @@ class ModeRegression:
 
     def __init__(self, fit: Fit, priors: bool = False) -> None:
         self._fit, start = fit, fit.layout.starts[0]
-        bases, precision = [], [np.zeros(start)]
+        bases = []
+        precision: list[FloatArray] = [np.zeros(start)]
         self._own: list[IndexArray] = []
         self._nuisance: list[IndexArray] = []
         for component, smoother, usual in zip(

@@ -105,7 +105,8 @@ def _log_density_slopes(curve: Component) -> _LogDensitySlopes:
     Kernel estimates of p'' are far too noisy at the boundary, where Delta needs them.
     """
     t, nobs = 2 * curve.grids[0].nodes - 1, curve.counts.sum()
-    best, lowest, coef = np.zeros(1), np.inf, np.zeros(0)
+    coef: FloatArray = np.zeros(0)
+    best, lowest = np.zeros(1), np.inf
     polynomials = np.asarray(legendre.legvander(t, _MAX_DEGREE), float)
     for degree in range(1, min(_MAX_DEGREE, curve.distinct - 1) + 1):
         basis = polynomials[:, 1 : degree + 1]

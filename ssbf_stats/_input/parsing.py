@@ -62,6 +62,7 @@ def parse_formula(text: str, names: Names, sample: Sampler) -> Formula:
 def _single_factor(term: patsy.Term, text: str) -> str:
     if len(term.factors) != 1:
         raise ValueError(
-            f"The response of {text!r} must be a column or an expression. Put arithmetic inside I()."
+            f"The response of {text!r} must be a column or an expression. "
+            "Put arithmetic inside I()."
         )
     return str(term.factors[0].code)

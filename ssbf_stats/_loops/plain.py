@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -140,7 +141,7 @@ class GramSum:
         return transpose_dot(matrix, vector)
 
     def _add_own(
-        self, part: CellColumns, weighted: list[tuple[int, FloatArray]]
+        self, part: CellColumns, weighted: Sequence[tuple[int, FloatArray]]
     ) -> None:
         cells = np.arange(part.cells)
         for position, (row, left) in enumerate(weighted):

@@ -52,6 +52,7 @@ def blended_grid(
     A `graded` grid has a few more beside gaps.
     """
     values = sketch.values
+    edges: FloatArray
     if periodic:
         edges = np.linspace(0, 1, size + 1)
     else:
