@@ -103,7 +103,7 @@ class Selection:
         share = curve.floors.handover(np.array([bandwidth]))[:, 0]
         automatic = isinstance(self._options.requests[position], str)
         # A kernel's bias has a linear part, which random slopes would take up and amplify.
-        if curve.start in self._sums.faint_lines or (
+        if curve.start in self._sums.uneven or (
             automatic and self._needs_prior(position)
         ):
             share[:] = 1.0

@@ -16,8 +16,8 @@ class Sums:
     For dependent rows W is the inverse of their covariance, and group effects are
     eliminated, which costs the fixed ones `absorbed` degrees of freedom. A component's
     own block is then no table of its data, so smoothers are built from `local`: by its
-    first column, a multiple of the block that independent rows would give. `faint_lines`
-    has the first columns of those whose line is known far less well than that block says.
+    first column, a multiple of the block that independent rows would give. `uneven` has
+    the first columns of those with a smooth mode that is known far less well than that says.
     """
 
     gram: FloatArray
@@ -27,7 +27,7 @@ class Sums:
     floor: float = 0.0
     absorbed: int = 0
     local: dict[int, FloatArray] = field(default_factory=dict)
-    faint_lines: frozenset[int] = frozenset()
+    uneven: frozenset[int] = frozenset()
 
     def rss(self, coef: FloatArray) -> float:
         """Weighted residual sum of squares, kept above the sums' rounding error."""

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ssbf_stats._engine.algebra import symmetric_inverse
 from ssbf_stats._engine.dependence import Dependence, Products, Series
 from ssbf_stats._engine.elimination import Elimination, Further
 from ssbf_stats._engine.pooling import Pools
@@ -20,7 +21,7 @@ from ssbf_stats._typing import FloatArray, IndexArray
 
 # The modes on which a component's information is compared with that of independent rows.
 _SMOOTHEST = 4
-# Random slopes leave a line less than this share of the information on those modes.
+# Random slopes leave some smooth function less than this share of their mean information.
 _FAINT = 0.25
 
 
@@ -156,12 +157,10 @@ def whiten(
         local[at.start] = own * (
             max(information[-1], 1e-12) if len(eliminated.parameters) else 1.0
         )
-        free = component.free
-        left, assumed = (
-            np.trace(free.T @ g @ free) for g in (gram[at, at], local[at.start])
-        )
-        if len(eliminated.parameters) and left < _FAINT * assumed:
-            faint.add(at.start)
+        if len(eliminated.parameters):
+            least = _least_information(component, modes, gram[at, at], own)
+            if least < _FAINT * information[-1]:
+                faint.add(at.start)
     sums = replace(
         raw,
         gram=gram[:-1, :-1].copy(),
@@ -170,6 +169,20 @@ def whiten(
         floor=raw.rounding,
         absorbed=eliminated.absorbed,
         local=local,
-        faint_lines=frozenset(faint),
+        uneven=frozenset(faint),
     )
     return Whitened(sums, eliminated, np.array(information))
+
+
+def _least_information(
+    component: Component, modes: FloatArray, gram: FloatArray, own: FloatArray
+) -> float:
+    """On any mix of the line and the `modes`, over that of independent rows (`own`)."""
+    basis = np.hstack([component.free, modes])
+    left = basis.T @ gram @ basis
+    if component.centred:
+        # A random slope on x leaves x - mean(x) known, but only through the constant.
+        shared = gram.sum(0) @ basis
+        left -= np.outer(shared, shared) / max(gram.sum(), 1e-300)
+    ratios = np.linalg.eigvals(symmetric_inverse(basis.T @ own @ basis) @ left)
+    return float(ratios.real.min())
