@@ -78,14 +78,14 @@ def test_quasi_tests_allow_for_a_variance_that_outgrows_the_familys():
     """With variance μ + μ² and widely differing means, Pearson's scale is half too small."""
     rng, data = np.random.default_rng(3), frame(4000)
     data["y"] = rng.poisson(np.exp(5 * data.x) * rng.exponential(size=4000))
-    options = {"bw": 0.3, "scale": "X2"}
-    quasi, robust = (
-        fit(
-            "y ~ x + s(z)", data, "poisson", options | {"cov_type": kind}
-        ).smooth_tests()
-        for kind in ("nonrobust", "HC1")
+    plain, quasi = (
+        fit("y ~ x + s(z)", data, "poisson", {"bw": 0.3, "scale": scale})
+        for scale in (70.0, "X2")
     )
-    assert quasi.statistic.iloc[0] == pytest.approx(robust.statistic.iloc[0], rel=0.3)
+    mean, used = np.exp(5 * data.x), plain.smooth_tests() / quasi.smooth_tests()
+    assert used.df.iloc[0] == 1
+    expected = 1 + (mean**2).sum() / mean.sum()
+    assert 70 * used.statistic.iloc[0] == pytest.approx(expected, rel=0.2)
 
 
 def test_a_given_scale_follows_the_units_of_the_response():
