@@ -14,9 +14,10 @@ from scipy import sparse
 
 import ssbf_stats
 from ssbf_stats import AdditiveSSBF, _loops
-from ssbf_stats._engine import group_sums
+from ssbf_stats._engine import group_sums, scoring_step
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.gram import GramSum
+from ssbf_stats._engine.losses.family import FamilyLoss
 from ssbf_stats._input import design
 from ssbf_stats._terms.grid import Grid
 from ssbf_stats._terms.kernels import KERNELS
@@ -71,7 +72,8 @@ def test_products_equal_the_dense_ones(loops, leading):
     weights, coef = rng.normal(size=ROWS), rng.normal(size=matrix.width)
     gram = GramSum(matrix.width)
     for rows in np.array_split(np.arange(ROWS), 2):
-        gram.add(matrix.take(rows), weights[rows])
+        cross = gram.add_with(matrix.take(rows), weights[rows], z[rows, -1])
+        assert_allclose(cross, z[rows, -1] @ z[rows], **CLOSE)
     expected = z.T * weights @ z
     assert_allclose(gram.total(), expected, **CLOSE)
     assert_allclose(matrix.dot(coef), z @ coef, **CLOSE)
@@ -175,7 +177,7 @@ def test_compiled_loops_refuse_columns_outside_the_matrix(compiled, cell, first)
         lambda: compiled.dot(matrix, np.ones(3)),
         lambda: compiled.transpose_dot(matrix, ones),
         lambda: compiled.quadratic(matrix, np.eye(3)),
-        lambda: compiled.GramSum(3).add(matrix, ones),
+        lambda: compiled.GramSum(3).add(matrix, ones, ones),
         lambda: compiled.add_group_sums(np.zeros((1, 3)), matrix, ones, [0]),
     ):
         with pytest.raises(IndexError):
@@ -257,3 +259,17 @@ def test_the_compiled_loops_are_used_where_they_were_built():
     built = find_spec("ssbf_stats._loops.compiled") is not None
     wanted = built and os.environ.get("SSBF_STATS_COMPILED") != "0"
     assert _loops.active.__name__.endswith("compiled" if wanted else "plain")
+
+
+@pytest.mark.parametrize("proportions", [False, True])
+def test_the_short_logistic_step_equals_statsmodels(proportions):
+    rng = np.random.default_rng(0)
+    predictor = np.append(rng.normal(0, 3, 96), [-800, -40, 40, 800])
+    y = rng.integers(0, 2 + proportions, 100) / (1 + proportions)
+    y[-4:], weights, frequency = [1, 0, 0, 1], *rng.uniform(1, 3, (2, 100))
+    chunk = design.Chunk(slice(0, 100), {}, weights, 0.0, y, None, frequency)
+    loss = FamilyLoss(family=sm.families.Binomial())
+    assert scoring_step.is_logistic(loss, chunk) != proportions
+    step, mean = scoring_step.scoring_step(loss, chunk, predictor), loss.mean(predictor)
+    assert_allclose(step.deviance, loss.family.deviance(y, mean, weights * frequency))
+    assert_allclose(step.working, loss.working(chunk, mean), rtol=1e-12)
