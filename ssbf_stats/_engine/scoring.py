@@ -49,7 +49,8 @@ def local_scoring(
     sizes = _column_sizes(first.sums, problem.components)
     intercept = float(loss.link(np.array([layout.design.response_mean]))[0])
     coef = np.append(intercept * layout.constant, np.zeros(dependence.size))
-    current, deviance, previous = first, np.inf, np.zeros(width)
+    current, deviance = first, np.inf
+    previous: FloatArray = np.zeros(width)
     adapting, damping, settled, blocked, start = True, 1.0, 0, 0, None
     moved, leverage = 0.0, 0.0
     for iteration in range(1, problem.options.maxiter + 1):
