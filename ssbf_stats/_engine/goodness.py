@@ -9,7 +9,8 @@ from ssbf_stats._engine.additive import Additive
 from ssbf_stats._engine.dispersion import ResidualTally
 from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._engine.losses.base import Loss, Working, counted
-from ssbf_stats._input.design import Design
+from ssbf_stats._engine.scoring_step import is_logistic, logistic_deviance
+from ssbf_stats._input.design import Chunk, Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._input.table import Table
 from ssbf_stats._typing import FloatArray
@@ -64,9 +65,16 @@ def _statistics(fitted: FittedRows, scale: float, table: Table) -> _Statistics:
     for part in fitted.chunks(table):
         if not loss.allows(part.mean):
             return _Statistics(np.inf)
+        if scale == 1 and part.chunk.trials is None and is_logistic(loss, part.chunk):
+            # Zeros and ones have a saturated likelihood of one.
+            deviance = logistic_deviance(part.chunk, part.mean)
+            llf = -deviance / 2
+        else:
+            deviance = loss.deviance(part.chunk, part.mean)
+            llf = loss.log_likelihood(part.chunk, part.mean, scale)
         totals += _Statistics(
-            loss.deviance(part.chunk, part.mean),
-            loss.log_likelihood(part.chunk, part.mean, scale),
+            deviance,
+            llf,
             ResidualTally.of(
                 Working(part.weights, part.residual), part.chunk.frequency
             ),
@@ -110,6 +118,8 @@ def _null_step(
     totals = _NullStep()
     for chunk in design.chunks(table):
         start: FloatArray | float = 0.0
+        if np.ndim(chunk.offset) == 0 and is_logistic(loss, chunk):
+            chunk = _collapsed(chunk)
         if intercept is None:
             mean = np.full(len(chunk), design.response_mean)
             start = loss.link(mean) - chunk.offset
@@ -125,3 +135,10 @@ def _null_step(
             float(weights.sum()),
         )
     return totals
+
+
+def _collapsed(chunk: Chunk) -> Chunk:
+    """Zeros and ones that share a mean, as two rows with their summed weights."""
+    weights = counted(chunk, chunk.weights)
+    sums = np.array([weights @ (1 - chunk.response), weights @ chunk.response])
+    return Chunk(chunk.at, {}, sums, chunk.offset, np.arange(2.0), None)

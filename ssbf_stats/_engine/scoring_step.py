@@ -29,16 +29,19 @@ def scoring_step(loss: Loss, chunk: Chunk, predictor: FloatArray) -> ScoringStep
         return None
     if not is_logistic(loss, chunk):
         return ScoringStep(loss.deviance(chunk, mean), loss.working(chunk, mean))
-    # The probability of the response that was seen takes one logarithm, and V = 1 / g'.
-    seen = np.abs(1 - chunk.response - mean)
-    deviance = -2 * _loops.active.inner(
-        counted(chunk, chunk.weights), np.log(seen + _TINY)
-    )
+    deviance = logistic_deviance(chunk, mean)
+    # Under the logit link, V = 1 / g'.
     mean = np.clip(mean, _MARGIN, 1 - _MARGIN)
     variance = mean * (1 - mean)
     return ScoringStep(
         deviance, Working(chunk.weights * variance, (chunk.response - mean) / variance)
     )
+
+
+def logistic_deviance(chunk: Chunk, mean: FloatArray) -> float:
+    """Of zeros and ones: one logarithm, of the probability of the response that was seen."""
+    seen = np.abs(1 - chunk.response - mean)
+    return -2 * _loops.active.inner(counted(chunk, chunk.weights), np.log(seen + _TINY))
 
 
 def is_logistic(loss: Loss, chunk: Chunk) -> bool:
