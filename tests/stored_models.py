@@ -63,7 +63,7 @@ if __name__ == "__main__":
             "y ~ s(np.log(x1), shape='concave') + s(x2, z) + re(firm)",
             data,
             {"ar": 1, "time": "when"},
-            grid_size=7,
+            grid_size=9,
             method="spline",
         ),
         "quantile": fit("y ~ s(np.log(x1)) + g", data, {"quantile": 0.8}, grid_size=21),

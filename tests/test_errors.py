@@ -98,7 +98,7 @@ def test_options(data, options, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"bandwidth": 1}, {"model": {"weight": "w"}}, {"model": {"family": "binomial"}}],
+    [{"bandwidth": 1}, {"model": {"weight": "w"}}, {"model": {"family": object()}}],
 )
 def test_unknown_keywords(data, options):
     with pytest.raises(TypeError, match=r"bandwidth|weight|statsmodels family"):

@@ -100,6 +100,6 @@ def test_the_constraint_is_on_the_whole_curve_beside_a_steep_trend(data):
 
 def test_closely_related_covariates(data):
     data["x2"] = data.x1 + data.z / 20
-    results = fit("y ~ s(x1, shape='increasing') + s(x2)", data)
+    results = fit("y ~ s(x1, shape='increasing') + s(x2)", data, bw=0.2)
     assert holds(results.component("x1").estimate, "increasing")
-    assert results.rsquared > fit("y ~ s(x2)", data).rsquared - 0.005
+    assert results.rsquared > fit("y ~ s(x2)", data, bw=0.2).rsquared - 0.005

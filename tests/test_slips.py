@@ -59,7 +59,10 @@ def test_a_new_observation_needs_its_weight(visits):
     with pytest.warns(SSBFWarning, match="weight 1"):
         results.simulate({"z": [0]})
     expected = (
-        smf.ols("y ~ z", visits).fit().get_prediction({"z": [0]}).conf_int(obs=True)
+        smf.ols("y ~ z", visits)
+        .fit()
+        .get_prediction(pd.DataFrame({"z": [0]}))
+        .conf_int(obs=True)
     )
     assert_close(
         results.get_prediction({"z": [0]}, weights=1000).conf_int(obs=True), expected

@@ -11,6 +11,7 @@ with n log(...) for the first part where σ² is unknown. The smoother matrices 
 averaged by these likelihoods, and the average is again the smoother of a prior.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -67,28 +68,29 @@ def average_priors(
     basis, score = basis @ (vectors / root), evidence.score @ vectors / root
     priors = component.priors((basis * root**2).T @ gram)
 
-    strength, axes = np.linalg.eigh(priors.covariances)  # (shapes, K), (shapes, K, K)
-    strength = np.maximum(strength, 0.0) / np.maximum(strength[:, -1:], 1e-300)
-    z = score @ axes
-    inflation = 1 + _SIZES[:, None] * strength[:, None]  # (shapes, sizes, K)
-    kept = 1 - 1 / inflation
-    left = np.maximum(
-        evidence.rss - (kept @ z[:, :, None] ** 2)[..., 0], sums.resolution
-    )
-    misfit = reference.residual_df * np.log(left) if scale is None else left / scale
     others = reference.total_edf - reference.edf[position] + component.free.shape[1]
-    room = np.inf if scale else sums.nobs - others
-    prior = priors.weights[:, None] * _size_prior(kept, room)
-    log_weights = np.log(prior) - (misfit + np.log(inflation).sum(2)) / 2
-    weights = np.exp(log_weights - log_weights.max())
-    weights /= weights.sum()
-
-    shares = (weights[:, None] @ kept)[:, 0]
-    smoother = ((axes * shares[:, None]) @ axes.transpose(0, 2, 1)).sum(0)
+    likelihood = _Likelihood(
+        score,
+        evidence.rss,
+        sums.resolution,
+        reference.residual_df,
+        scale,
+        np.inf if scale else sums.nobs - others,
+    )
+    smoother, between = likelihood.average(priors.covariances, priors.weights)
     fit = smoother @ score
-    deviations = (kept * z[:, None]) @ axes.transpose(0, 2, 1)
-    likely = weights > _NEGLIGIBLE
-    deviations = (deviations[likely] - fit) * np.sqrt(weights[likely])[:, None]
+    if priors.undamped is not None:
+        # Damping keeps outliers from bending a thin tail, but the truth may bend there. So
+        # the band is at least the estimate's error under the undamped shapes.
+        free = likelihood.average(priors.undamped, priors.weights)
+        gap = (free.smoother - smoother) @ score
+        error = (
+            free.smoother
+            + free.between
+            + np.outer(gap, gap) / (scale or reference.scale)
+        )
+        excess, axes = np.linalg.eigh(error - smoother - between)
+        between = between + (axes * np.maximum(excess, 0.0)) @ axes.T
 
     share, directions = np.linalg.eigh(smoother)
     # What is shrunk a billionfold is no part of any fit.
@@ -96,14 +98,57 @@ def average_priors(
         np.minimum(share[share > 1e-9], 1.0),
         directions[:, share > 1e-9],
     )
-    deviations = deviations @ (directions / np.sqrt(share))
-    noise = scale or float((weights * left).sum()) / reference.residual_df
+    inverse = directions / np.sqrt(share)
     penalty = Penalty(
-        basis @ (directions * np.sqrt(share)),
-        1 - share,
-        deviations.T @ deviations / noise,
+        basis @ (directions * np.sqrt(share)), 1 - share, inverse.T @ between @ inverse
     )
     return Averaged(penalty, basis @ fit, float(share.sum()))
+
+
+class _Average(NamedTuple):
+    """The mean smoother matrix, and the covariance between the fits over σ², (K, K)."""
+
+    smoother: FloatArray
+    between: FloatArray
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """Of the whitened `score` (K,); `room` is as in `_size_prior`."""
+
+    score: FloatArray
+    rss: float
+    least_rss: float
+    residual_df: float
+    scale: float | None
+    room: float
+
+    def average(self, covariances: FloatArray, prior_weights: FloatArray) -> _Average:
+        strength, axes = np.linalg.eigh(covariances)  # (shapes, K), (shapes, K, K)
+        strength = np.maximum(strength, 0.0) / np.maximum(strength[:, -1:], 1e-300)
+        z = self.score @ axes
+        inflation = 1 + _SIZES[:, None] * strength[:, None]  # (shapes, sizes, K)
+        kept = 1 - 1 / inflation
+        left = np.maximum(
+            self.rss - (kept @ z[:, :, None] ** 2)[..., 0], self.least_rss
+        )
+        misfit = left / self.scale if self.scale else self.residual_df * np.log(left)
+        prior = prior_weights[:, None] * _size_prior(kept, self.room)
+        log_weights = np.log(prior) - (misfit + np.log(inflation).sum(2)) / 2
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+
+        shares = (weights[:, None] @ kept)[:, 0]
+        smoother = ((axes * shares[:, None]) @ axes.transpose(0, 2, 1)).sum(0)
+        fits, likely = (
+            (kept * z[:, None]) @ axes.transpose(0, 2, 1),
+            weights > _NEGLIGIBLE,
+        )
+        deviations = (fits[likely] - smoother @ self.score) * np.sqrt(weights[likely])[
+            :, None
+        ]
+        noise = self.scale or float((weights * left).sum()) / self.residual_df
+        return _Average(smoother, deviations.T @ deviations / noise)
 
 
 def _size_prior(kept: FloatArray, room: float) -> FloatArray:

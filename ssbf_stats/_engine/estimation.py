@@ -21,7 +21,7 @@ from ssbf_stats._engine.passes import Binning, Pass
 from ssbf_stats._engine.problem import Problem, Solution
 from ssbf_stats._engine.quantiles import quantile_scoring
 from ssbf_stats._engine.resolution import GridPlan
-from ssbf_stats._engine.scoring import local_scoring
+from ssbf_stats._engine.scoring import OutOfRangeError, local_scoring
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._terms.component import Component
@@ -142,11 +142,11 @@ def _solve(problem: Problem, first: Pass, report: Callable[[str], None]) -> Solu
         return _least_squares(problem, first, report)
     try:
         return local_scoring(problem, first, report)
-    except np.linalg.LinAlgError as error:
+    except (np.linalg.LinAlgError, OutOfRangeError) as error:
         if not (offset := problem.layout.design.formula.extras.get("offset")):
             raise
         raise ValueError(
-            f"The offset {offset!r} takes the means beyond floating point. It is added to "
+            f"The offset {offset!r} takes the means out of range. It is added to "
             "the linear predictor as it stands: for person-years and the like, pass exposure=."
         ) from error
 

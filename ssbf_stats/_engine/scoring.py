@@ -31,6 +31,10 @@ _BLOCKED_STEPS = 6
 _DRIFT, _PATIENCE = 0.02, 15
 
 
+class OutOfRangeError(ValueError):
+    """No part of the first step gives means that the loss allows."""
+
+
 def local_scoring(
     problem: Problem, first: Pass, report: Callable[[str], None]
 ) -> Solution:
@@ -87,7 +91,7 @@ def local_scoring(
         previous = step[:width]
         if not (advanced := _advance(problem, coef, damping * step, deviance)):
             if iteration == 1:
-                raise ValueError(loss.range_advice)
+                raise OutOfRangeError(loss.range_advice)
             blocked = _BLOCKED_STEPS
             break
         coef, current, deviance = (

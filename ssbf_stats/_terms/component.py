@@ -36,10 +36,14 @@ class Modes(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """Covariances (shapes, K, K) of K coefficients, and each shape's prior weight."""
+    """Covariances (shapes, K, K) of K coefficients, and each shape's prior weight.
+
+    If they were damped for the sake of the estimate, `undamped` has them as they were.
+    """
 
     covariances: FloatArray
     weights: FloatArray
+    undamped: FloatArray | None = None
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,7 @@ def priors(grid: Grid, counts: FloatArray, projection: FloatArray) -> Priors:
     """For a curve with these binned `counts` of rows at the nodes."""
     if grid.periodic:
         return _circular(grid, projection)
-    nodes, ranks = grid.nodes, np.linspace(0, 1, grid.size)
-    centred = nodes - counts @ nodes / counts.sum()
+    centred = grid.nodes - counts @ grid.nodes / counts.sum()
     # Noise is integrated outwards from the mean, so that reflecting x changes nothing.
     hinges = np.maximum(np.where(centred > 0, 1.0, -1.0) * grid.offsets.T, 0.0)
     projected = projection @ hinges
@@ -40,14 +39,33 @@ def priors(grid: Grid, counts: FloatArray, projection: FloatArray) -> Priors:
     bends = np.diff(
         np.diff(np.eye(grid.size), axis=0) / grid.cell_widths[:, None], axis=0
     )
-    projection = (
-        projection - (projected * (1 - _damping(grid, counts)))[:, 1:-1] @ bends
-    )
+    damping = _damping(grid, counts)
+    damped = projection - (projected * (1 - damping))[:, 1:-1] @ bends
 
-    powers, root = (
-        projection @ centred[:, None] ** np.array([2, 3]),
+    def covariances(projection: FloatArray) -> FloatArray:
+        return np.array(
+            [reference @ reference.T, *_shapes(grid, centred, hinges, projection)]
+        )
+
+    weights = np.ones(1 + len(_ORDERS) + len(_LENGTHS) + len(_CENTRES))
+    weights[0], weights[-len(_CENTRES) :] = (
+        _REFERENCE_WEIGHT,
+        _LOCAL_WEIGHT / len(_CENTRES),
+    )
+    undamped = covariances(projection) if damping.min() < 1 else None
+    return Priors(covariances(damped), weights, undamped)
+
+
+def _shapes(
+    grid: Grid, centred: FloatArray, hinges: FloatArray, projection: FloatArray
+) -> list[FloatArray]:
+    """The integrated noises, the Gaussian kernels and the local splines, each (K, K)."""
+    nodes, ranks, root = (
+        grid.nodes,
+        np.linspace(0, 1, grid.size),
         np.sqrt(grid.quadrature),
     )
+    powers = projection @ centred[:, None] ** np.array([2, 3])
     factors = [
         np.hstack(
             [projection @ hinges ** (order - 1) * root, powers * np.sqrt(variances)]
@@ -57,20 +75,14 @@ def priors(grid: Grid, counts: FloatArray, projection: FloatArray) -> Priors:
     widths = _WIDTH * (grid.size - 1) * np.interp(_CENTRES, ranks, grid.spacing)
     distances = (nodes - np.interp(_CENTRES, ranks, nodes)[:, None]) / widths[:, None]
     local, squares = factors[0][:, :-2] / (1 + distances**2)[:, None], grid.offsets**2
-    covariances = [
-        *(factor @ factor.T for factor in [reference, *factors]),
+    return [
+        *(factor @ factor.T for factor in factors),
         *(
             projection @ np.expm1(-0.5 / length**2 * squares) @ projection.T
             for length in _LENGTHS
         ),
         *(local @ local.transpose(0, 2, 1)),
     ]
-    weights = np.ones(len(covariances))
-    weights[0], weights[-len(_CENTRES) :] = (
-        _REFERENCE_WEIGHT,
-        _LOCAL_WEIGHT / len(_CENTRES),
-    )
-    return Priors(np.array(covariances), weights)
 
 
 def _damping(grid: Grid, counts: FloatArray) -> FloatArray:
