@@ -147,3 +147,33 @@ def test_the_summary_cautions(visits):
     assert "Overdispersion" not in notes(
         fit("hit ~ z", visits, weighted, cov_type="HC2")
     )
+
+
+@pytest.mark.filterwarnings("ignore::ssbf_stats.SmoothingWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_covariate_beside_its_logarithm_keeps_its_digits(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.choice(rng.uniform(18, 72, 60), 500)
+    data = pd.DataFrame({"x": x, "y": np.sin(x / 6) + rng.normal(0, 0.5, 500)})
+    both, one = (
+        fit(formula, data, method="spline")
+        for formula in ("y ~ s(x) + s(np.log(x))", "y ~ s(x)")
+    )
+    ratio = both.get_prediction().se_mean / one.get_prediction().se_mean
+    assert 0.7 < ratio.min() < ratio.max() < 2
+    assert both.component(0).se.max() < 300
+
+
+def test_the_band_of_a_thin_tail_allows_for_a_bend():
+    covered = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = rng.beta(1.5, 5, 1000)
+        y = np.sin(2 * np.pi * x) + rng.normal(0, 0.5, 1000)
+        end = (
+            fit("y ~ s(x)", {"x": x, "y": y})
+            .get_prediction({"x": [x.max()]})
+            .conf_int()[0]
+        )
+        covered.append(end[0] < np.sin(2 * np.pi * x.max()) < end[1])
+    assert np.mean(covered) > 0.85

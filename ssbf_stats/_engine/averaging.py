@@ -30,6 +30,8 @@ _SIZES = np.exp(np.arange(-4, 30, 0.7))
 _NULL_WEIGHT = 0.7
 # Information below this share of a basis function's own is rounding error.
 _LEAST_INFORMATION = 1e-7
+# A component is hardly uncertain by more than this many times the response's variance.
+_WIDEST = 4.0
 # Fits of less posterior weight are left out of the variance between fits.
 _NEGLIGIBLE = 1e-5
 
@@ -76,6 +78,9 @@ def average_priors(
         reference.residual_df,
         scale,
         np.inf if scale else sums.nobs - others,
+        1
+        / root**2
+        / (_WIDEST * max(sums.square / (scale or reference.scale), sums.nobs)),
     )
     smoother, between = likelihood.average(priors.covariances, priors.weights)
     fit = smoother @ score
@@ -114,7 +119,10 @@ class _Average(NamedTuple):
 
 @dataclass(frozen=True)
 class _Likelihood:
-    """Of the whitened `score` (K,); `room` is as in `_size_prior`."""
+    """Of the whitened `score` (K,); `room` is as in `_size_prior`.
+
+    `extent` (K,) is each coordinate's variance over the rows, as a share of the plausible.
+    """
 
     score: FloatArray
     rss: float
@@ -122,6 +130,7 @@ class _Likelihood:
     residual_df: float
     scale: float | None
     room: float
+    extent: FloatArray
 
     def average(self, covariances: FloatArray, prior_weights: FloatArray) -> _Average:
         strength, axes = np.linalg.eigh(covariances)  # (shapes, K), (shapes, K, K)
@@ -134,6 +143,8 @@ class _Likelihood:
         )
         misfit = left / self.scale if self.scale else self.residual_df * np.log(left)
         prior = prior_weights[:, None] * _size_prior(kept, self.room)
+        # A shape whose first mode other terms imitate would need a vast size to fit anything.
+        prior /= 1 + (kept @ (self.extent @ axes**2)[:, :, None])[..., 0] ** 2
         log_weights = np.log(prior) - (misfit + np.log(inflation).sum(2)) / 2
         weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from ssbf_stats._inference.contrast import Means
@@ -122,6 +122,8 @@ def set_ticks(axes: Axes, axis: Axis, side: str = "x") -> None:
         target.set_major_formatter(dates.ConciseDateFormatter(locator, axis.zone))
     else:
         target.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        if isinstance(formatter := target.get_major_formatter(), ScalarFormatter):
+            formatter.set_powerlimits((-4, 5))
 
 
 def function_label(inference: Inference, label: str, band: Band) -> str:
