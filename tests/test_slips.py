@@ -150,18 +150,17 @@ def test_the_summary_cautions(visits):
 
 
 @pytest.mark.filterwarnings("ignore::ssbf_stats.SmoothingWarning")
-@pytest.mark.parametrize("seed", range(4))
-def test_a_covariate_beside_its_logarithm_keeps_its_digits(seed):
-    rng = np.random.default_rng(seed)
-    x = rng.choice(rng.uniform(18, 72, 60), 500)
-    data = pd.DataFrame({"x": x, "y": np.sin(x / 6) + rng.normal(0, 0.5, 500)})
+def test_a_covariate_beside_its_logarithm_gets_no_vast_prior():
+    rng = np.random.default_rng(0)
+    x = rng.choice(np.append(rng.uniform(18, 47, 60), [66, 71]), 500)
+    data = pd.DataFrame({"x": x, "y": np.sin(x / 3) + rng.normal(0, 0.5, 500)})
     both, one = (
         fit(formula, data, method="spline")
         for formula in ("y ~ s(x) + s(np.log(x))", "y ~ s(x)")
     )
     ratio = both.get_prediction().se_mean / one.get_prediction().se_mean
     assert 0.7 < ratio.min() < ratio.max() < 2
-    assert both.component(0).se.max() < 300
+    assert both.component(0).se.max() < 40
 
 
 def test_the_band_of_a_thin_tail_allows_for_a_bend():
