@@ -22,6 +22,8 @@ from ssbf_stats._typing import FloatArray, Record, UserInput
 _DEFAULT_POINTS = 31
 # Nodes along each covariate. A fit costs the sixth power of this number.
 _MIN_NODES, _MAX_FIRST_NODES, _MAX_REFINED_NODES, _MAX_NODES = 11, 25, 33, 41
+# With so many rows the error of interpolating between nodes nears that of the noise.
+_MANY_ROWS, _NODES_FOR_MANY_ROWS = 50_000, 29
 # Each prior shape costs the cube of the basis, so only a fit that needs more gets more.
 _MAX_BASIS = 250
 _NODE_BUDGET = 2500
@@ -218,7 +220,7 @@ class SurfaceTerm(Smooth):
             return min(given, _MAX_NODES)
         wanted = min(
             10.5 * nobs**0.1,
-            _MAX_FIRST_NODES,
+            _MAX_FIRST_NODES if nobs < _MANY_ROWS else _NODES_FOR_MANY_ROWS,
             (_NODE_BUDGET / components) ** 0.5,
         )
         return max(int(wanted), _MIN_NODES)
