@@ -16,6 +16,7 @@ from scipy import sparse
 from ssbf_stats._engine.autoregression import Patterns
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.elimination import Matrix, OwnBlocks, dense
+from ssbf_stats._engine.memory import SURELY_AVAILABLE, available_memory
 from ssbf_stats._engine.pooling import Explained, Pools, explained
 from ssbf_stats._engine.timeline import Timeline
 from ssbf_stats._input.design import Chunk, Design
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 # The levels of all groupings but the largest form a dense matrix.
 MAX_FURTHER_LEVELS = 5000
 CLUSTERS = "(clusters)"
+# Of a series' dense rows, held at once while they are whitened.
+_DENSE_COPIES = 5
 
 
 @dataclass(frozen=True)
@@ -183,11 +186,16 @@ class Products(_Cached):
 
 @dataclass(frozen=True)
 class Series(_Cached):
-    """The rows of √W X and √W D in the order of time, to be whitened at any φ."""
+    """The rows of √W X and √W D in the order of time, to be whitened at any φ.
+
+    With a `basis` they stand for X @ basis, and `whole` is the series without it.
+    """
 
     dependence: Dependence
     columns: Matrix
     groups: sparse.csr_matrix
+    basis: FloatArray | None = None
+    whole: "Series | None" = None
 
     def pooled(self, dependence: Dependence) -> "Series":
         """Whitening changes the levels' weights, so they cannot be pooled."""
@@ -195,11 +203,26 @@ class Series(_Cached):
 
     def reduced(self, basis: FloatArray) -> "Series":
         """For the columns X @ basis."""
+        dependence, (rows, width) = self.dependence, self.columns.shape
+        few_products = ((dependence.order + 1) * width) ** 2 < rows * basis.shape[1]
+        mostly_regular = 4 * np.count_nonzero(dependence.patterns.pattern) < rows
+        if few_products and mostly_regular and not dependence.groupings:
+            # A long series stays sparse, where dense rows would take kilobytes each.
+            return replace(self, basis=basis, whole=self)
+        needed = 8.0 * _DENSE_COPIES * rows * basis.shape[1]
+        if needed > SURELY_AVAILABLE and needed > (room := available_memory()):
+            raise ValueError(
+                f"Serial errors on {rows:,} rows, with groupings or irregular times, need "
+                f"about {needed / 1e9:.1f} GB, and {room / 1e9:.1f} GB are available. "
+                "Aggregate over time, or cluster by series with cov_type='cluster'."
+            )
         return replace(self, columns=self.columns @ basis)
 
     @cached_property
     def _lagged(self) -> FloatArray:
         """Products of the regular rows and their predecessors, (p + 1, p + 1, k, k)."""
+        if self.whole is not None and self.basis is not None:
+            return np.asarray(self.basis.T @ self.whole._lagged @ self.basis)
         rows = np.flatnonzero(self.dependence.patterns.pattern == 0)
         lags = [self.columns[rows - back] for back in range(self.dependence.order + 1)]
         return np.array([[dense(a.T @ b) for b in lags] for a in lags])
@@ -208,7 +231,9 @@ class Series(_Cached):
         """The products of A X and A D, where A whitens errors with these correlations."""
         dependence, patterns = self.dependence, self.dependence.patterns
         filters = patterns.filters(partial_correlations)
-        if dependence.groupings or sparse.issparse(self.columns):
+        if dependence.groupings or (
+            sparse.issparse(self.columns) and self.basis is None
+        ):
             whitening = patterns.matrix(filters)
             columns, groups = whitening @ self.columns, whitening @ self.groups
             own = dependence.split(sparse.csr_matrix(groups.T @ groups))
@@ -220,6 +245,7 @@ class Series(_Cached):
         irregular = (
             patterns.matrix(filters, np.flatnonzero(patterns.pattern)) @ self.columns
         )
+        irregular = irregular if self.basis is None else irregular @ self.basis
         gram = np.einsum(
             "a,b,abij->ij", filters.weights[0], filters.weights[0], self._lagged
         )

@@ -12,6 +12,9 @@ _GROUP_LIMITS = (
     "/sys/fs/cgroup/memory/memory.limit_in_bytes",
 )
 
+# Bytes that are not worth asking the system about.
+SURELY_AVAILABLE = 1e8
+
 
 def available_memory() -> float:
     """In bytes; infinite where no limit is known."""

@@ -4,7 +4,7 @@ from collections import Counter
 from functools import partial
 
 from ssbf_stats._engine.layout import Layout
-from ssbf_stats._engine.memory import available_memory
+from ssbf_stats._engine.memory import SURELY_AVAILABLE, available_memory
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._terms.kinds import build_smooths, kind_of, survey_smooths
@@ -20,7 +20,6 @@ _MAX_REFINED_TOTAL = 4000
 # Square matrices that a fit, its summary and its prediction intervals hold at most: 11.4
 # were measured, and 30.8 with groupings, whose effects need a joint covariance with the rest.
 _MATRICES, _MATRICES_WITH_GROUPINGS = 12, 32
-_SURELY_AVAILABLE = 1e8
 
 
 def _bytes(design: Design, columns: int) -> float:
@@ -63,7 +62,7 @@ class GridPlan:
                 "factor levels."
             )
         needed = _bytes(self._design, parametric + nodes)
-        if needed > _SURELY_AVAILABLE and needed > (room := available_memory()):
+        if needed > SURELY_AVAILABLE and needed > (room := available_memory()):
             raise ValueError(
                 f"The model has {self._copies.total():,} curves and {parametric + nodes:,} "
                 f"columns, which need about {needed / 1e9:.1f} GB, and {room / 1e9:.1f} GB are "
