@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from ssbf_stats._engine.fitted import FittedRows
 from ssbf_stats._inference.moments import Inference
@@ -14,6 +15,7 @@ from ssbf_stats._typing import FloatArray
 # Enough neighbours to measure a correlation to 0.01; in larger data the sums are asked
 # first whether the rows are worth a pass.
 _ROWS = 10_000
+_FALSE_SUSPICION = 0.02
 _FEWEST_PAIRS = 30
 # "Clearly": large enough to matter, and so many standard errors from zero that several
 # curves raise no false alarm.
@@ -57,15 +59,18 @@ def autocorrelated(inference: Inference, source: Source) -> dict[str, float]:
 
 
 def _is_suspect(inference: Inference, curve: Component, edf: float) -> bool:
-    """Correlated noise makes a curve wiggly, or leaves too much in its residual sums."""
+    """Correlated noise makes a curve wiggly, or leaves too much in its rough modes.
+
+    A correlation ρ multiplies their variance by (1 + ρ) / (1 - ρ), and a bias does not.
+    """
     fit, at = inference.fit, curve.columns
-    if fit.sums.nobs <= _ROWS or edf > 0.3 * curve.size:
+    if fit.sums.nobs <= _ROWS or edf > 0.4 * curve.size:
         return bool(fit.goodness.pearson_chi2 > fit.sums.resolution)
     residual = fit.sums.cross[at] - fit.sums.gram[at] @ (fit.coef - fit.origin)
-    variance = fit.sums.own(at).diagonal()[curve.occupied]
+    scores = residual @ curve.modes(fit.sums.own(at)).basis[:, int(1.5 * max(edf, 0)) :]
     noise = np.fmax(fit.goodness.dispersion, fit.scale)
     return bool(
-        np.mean(residual[curve.occupied] ** 2 / variance) > (1 + _NOTABLE) * noise
+        scores @ scores > noise * special.chdtri(max(len(scores), 1), _FALSE_SUSPICION)
     )
 
 

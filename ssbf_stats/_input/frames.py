@@ -73,7 +73,13 @@ def select(data: UserInput, names: list[UserInput], where: str) -> Tabular:
         if counts[name] > 1:
             raise ValueError(f"The data has several columns {name!r}: rename them.")
     if is_dask(data):
-        return data[names]
+        # In the frame's own order, since another one would copy each partition.
+        wanted = set(names)
+        return (
+            data
+            if wanted == set(known)
+            else data[[name for name in known if name in wanted]]
+        )
     if isinstance(data, pd.DataFrame):
         # Selecting is slow beside a small fit, and often there is nothing to leave out.
         return data.copy(deep=False) if len(names) == len(known) else data[names]
