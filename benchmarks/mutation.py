@@ -424,7 +424,7 @@ def measure(seed, count, quick):
     gc.freeze()
     with tempfile.TemporaryDirectory() as temporary:
         folder, rows = Path(temporary).resolve(), []
-        for name in (PACKAGE, "tests"):
+        for name in (PACKAGE, "tests", "docs/results"):
             ignore = shutil.ignore_patterns("__pycache__")
             shutil.copytree(HERE.parent / name, folder / name, ignore=ignore)
         shutil.copy(HERE.parent / "pyproject.toml", folder)

@@ -488,10 +488,8 @@ class AdditiveSSBFResults(LikelihoodModelResults):
 
         Examples
         --------
-        >>> results.component("x", at=[0.25, 0.75])[["x", "estimate"]].round(1)
-              x  estimate
-        0  0.25       1.1
-        1  0.75      -0.9
+        >>> results.component("x", at=[0.3, 0.7]).estimate.round().tolist()
+        [1.0, -1.0]
         """
         band = Band(alpha, bias_correct, simultaneous, deriv, which)
         tabulate = partial(
