@@ -233,3 +233,9 @@ def test_dask_equals_memory(formula, model, options):
     assert_close(lazy.component(0), plain.component(0), 1e-5)
     assert_close(lazy.smooth_tests(), plain.smooth_tests(), 1e-4)
     assert_close(lazy.variance_components, plain.variance_components, 1e-5)
+
+
+def test_hac_bands_have_the_degrees_of_freedom_of_their_lag_window(data):
+    results = fit("y ~ s(x1)", data, cov_type="HAC", cov_kwds={"maxlags": 19})
+    window = 1 - np.abs(np.arange(-19, 20)) / 20
+    assert results.df_resid_inference == pytest.approx(400 / (window @ window), 0.01)

@@ -176,3 +176,11 @@ def test_the_band_of_a_thin_tail_allows_for_a_bend():
         )
         covered.append(end[0] < np.sin(2 * np.pi * x.max()) < end[1])
     assert np.mean(covered) > 0.85
+
+
+def test_a_simultaneous_band_of_a_surface_lies_within_bonferroni(data):
+    results = fit("y ~ s(x1, x2)", data)
+    single, whole = (results.component(0, simultaneous=flag) for flag in (False, True))
+    ratio = (whole.upper - whole.lower) / (single.upper - single.lower)
+    # 4.1 is the normal quantile for 5% shared among 1,000 points.
+    assert ratio.between(1.3, 4.1 / 1.96).all()
