@@ -54,7 +54,7 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
         ]:
             coef, values = np.split(point, [len(solved)])
             fitted = FittedRows(
-                layout, loss, layout.to_raw(coef), _groupings(problem), values
+                layout, loss, layout.to_raw(coef), problem.groupings, values
             )
             goodness = goodness_of_rows(fitted, problem.source, df_resid)
             if np.isfinite(goodness.deviance):
@@ -96,10 +96,6 @@ def assemble(problem: Problem, first: Pass, solution: Solution) -> Fit:
     )
 
 
-def _groupings(problem: Problem) -> Dependence:
-    return Dependence(problem.dependence.groupings, problem.dependence.leading)
-
-
 def group_effects(
     problem: Problem, choice: Choice, system: System, fed_back: FloatArray
 ) -> GroupEffects | None:
@@ -108,7 +104,7 @@ def group_effects(
     if not (whitened.eliminated and (elimination := whitened.eliminated.elimination)):
         return None
     return GroupEffects(
-        _groupings(problem),
+        problem.groupings,
         whitened.effects(fed_back),
         whitened.eliminated.ridge,
         elimination,

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssbf_stats._engine.algebra import symmetric_inverse
+from ssbf_stats._engine.posterior import Evidence
 from ssbf_stats._engine.reference import Reference
 from ssbf_stats._engine.sums import Sums
 from ssbf_stats._terms.component import Component
@@ -37,19 +38,10 @@ _NEGLIGIBLE = 1e-5
 
 
 class Averaged(NamedTuple):
-    """The averaged prior, its fit at the nodes (M,), and its edf beyond the null space."""
+    """The averaged prior, and its edf beyond the null space."""
 
     penalty: Penalty
-    curved: FloatArray
     edf: float
-
-
-class _Evidence(NamedTuple):
-    """About K coefficients: information (K, K), score (K,), and the rss without them."""
-
-    information: FloatArray
-    score: FloatArray
-    rss: float
 
 
 def average_priors(
@@ -83,7 +75,6 @@ def average_priors(
         / (_WIDEST * max(sums.square / (scale or reference.scale), sums.nobs)),
     )
     smoother, between = likelihood.average(priors.covariances, priors.weights)
-    fit = smoother @ score
     if priors.undamped is not None:
         # Damping keeps outliers from bending a thin tail, but the truth may bend there. So
         # the band is at least the estimate's error under the undamped shapes.
@@ -107,7 +98,7 @@ def average_priors(
     penalty = Penalty(
         basis @ (directions * np.sqrt(share)), 1 - share, inverse.T @ between @ inverse
     )
-    return Averaged(penalty, basis @ fit, float(share.sum()))
+    return Averaged(penalty, float(share.sum()))
 
 
 class _Average(NamedTuple):
@@ -184,7 +175,7 @@ def _evidence(
     component: Component,
     position: int,
     basis: FloatArray,
-) -> _Evidence:
+) -> Evidence:
     """Integrate out every column of the reference fit but the component's own modes."""
     columns = reference.reduction.columns[position]
     own = slice(columns.start + component.free.shape[1], columns.stop)
@@ -200,7 +191,7 @@ def _evidence(
         symmetric_inverse(covariance[own, own]) @ solved[own]
     )
     explained = coupling.T @ solved
-    return _Evidence(
+    return Evidence(
         basis.T @ joint[component.columns] - explained[:-1, :-1],
         basis.T @ sums.cross[component.columns] - explained[:-1, -1],
         sums.square - explained[-1, -1],

@@ -16,7 +16,7 @@ from scipy import sparse
 from ssbf_stats._engine.autoregression import Patterns
 from ssbf_stats._engine.design_matrix import DesignMatrix
 from ssbf_stats._engine.elimination import Matrix, OwnBlocks, dense
-from ssbf_stats._engine.memory import SURELY_AVAILABLE, available_memory
+from ssbf_stats._engine.memory import shortfall
 from ssbf_stats._engine.pooling import Explained, Pools, explained
 from ssbf_stats._engine.timeline import Timeline
 from ssbf_stats._input.design import Chunk, Design
@@ -209,11 +209,10 @@ class Series(_Cached):
         if few_products and mostly_regular and not dependence.groupings:
             # A long series stays sparse, where dense rows would take kilobytes each.
             return replace(self, basis=basis, whole=self)
-        needed = 8.0 * _DENSE_COPIES * rows * basis.shape[1]
-        if needed > SURELY_AVAILABLE and needed > (room := available_memory()):
+        if lacking := shortfall(8.0 * _DENSE_COPIES * rows * basis.shape[1]):
             raise ValueError(
                 f"Serial errors on {rows:,} rows, with groupings or irregular times, need "
-                f"about {needed / 1e9:.1f} GB, and {room / 1e9:.1f} GB are available. "
+                f"{lacking}. "
                 "Aggregate over time, or cluster by series with cov_type='cluster'."
             )
         return replace(self, columns=self.columns @ basis)

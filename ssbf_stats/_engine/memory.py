@@ -13,7 +13,7 @@ _GROUP_LIMITS = (
 )
 
 # Bytes that are not worth asking the system about.
-SURELY_AVAILABLE = 1e8
+_SURELY_AVAILABLE = 1e8
 
 
 def available_memory() -> float:
@@ -36,3 +36,10 @@ def available_memory() -> float:
             if (cap := resource.getrlimit(kind)[0]) > 0:
                 room = min(room, cap - mapped)
     return float(room)
+
+
+def shortfall(needed: float) -> str | None:
+    """For a message, what `needed` bytes come to beside the available; None if they fit."""
+    if needed > _SURELY_AVAILABLE and needed > (room := available_memory()):
+        return f"about {needed / 1e9:.1f} GB, and {room / 1e9:.1f} GB are available"
+    return None

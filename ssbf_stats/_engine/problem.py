@@ -104,6 +104,11 @@ class Problem:
     def dependence(self) -> Dependence:
         return self.binning.dependences[0]
 
+    @property
+    def groupings(self) -> Dependence:
+        """The groupings alone, without any serial errors."""
+        return Dependence(self.dependence.groupings, self.dependence.leading)
+
     def with_loss(self, loss: Loss) -> "Problem":
         """The same rows and terms under another loss."""
         return replace(self, binning=replace(self.binning, loss=loss))

@@ -4,7 +4,7 @@ from collections import Counter
 from functools import partial
 
 from ssbf_stats._engine.layout import Layout
-from ssbf_stats._engine.memory import SURELY_AVAILABLE, available_memory
+from ssbf_stats._engine.memory import available_memory, shortfall
 from ssbf_stats._input.design import Design
 from ssbf_stats._input.sources import Source
 from ssbf_stats._terms.kinds import build_smooths, kind_of, survey_smooths
@@ -61,12 +61,11 @@ class GridPlan:
                 f"{MAX_COLUMNS:,} together. Lower grid_size, or use fewer terms or "
                 "factor levels."
             )
-        needed = _bytes(self._design, parametric + nodes)
-        if needed > SURELY_AVAILABLE and needed > (room := available_memory()):
+        if lacking := shortfall(_bytes(self._design, parametric + nodes)):
             raise ValueError(
                 f"The model has {self._copies.total():,} curves and {parametric + nodes:,} "
-                f"columns, which need about {needed / 1e9:.1f} GB, and {room / 1e9:.1f} GB are "
-                "available. Lower grid_size, or use fewer terms or factor levels."
+                f"columns, which need {lacking}. "
+                "Lower grid_size, or use fewer terms or factor levels."
             )
 
     def _grow(self, term: int) -> bool:

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from ssbf_stats._engine.assembly import group_effects
-from ssbf_stats._engine.dependence import Dependence
 from ssbf_stats._engine.dispersion import Noise, WeightTally, allowed_noise
 from ssbf_stats._engine.fit import column_edf
 from ssbf_stats._engine.fitted import FittedRows
@@ -148,9 +147,8 @@ def _mean_leverage(problem: Problem, choice: Choice) -> float:
 def _refined(
     problem: Problem, coef: FloatArray, leverage: float, tolerance: float
 ) -> Refined:
-    layout, dependence = problem.layout, problem.dependence
+    layout, groupings = problem.layout, problem.groupings
     own, effects = np.split(coef, [layout.starts[-1]])
-    groupings = Dependence(dependence.groupings, dependence.leading)
     fitted = FittedRows(layout, problem.loss, layout.to_raw(own), groupings, effects)
     return problem.loss.refined(
         lambda task: np.asarray(problem.source.reduce(partial(_row_sum, fitted, task))),
