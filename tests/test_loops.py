@@ -106,12 +106,15 @@ def test_sparse_products_allow_repeated_and_unsorted_entries(loops, per_row):
         count = per_row * bool(width)
         columns = rng.integers(0, max(width, 1), (400, count))
         columns[::2, 1:2] = np.minimum(columns[::2, :1] + 1, width - 1)
+        columns[1::4, 1:2] = np.maximum(columns[1::4, :1] - 1, 0)
         entries = rng.normal(size=columns.size), columns.ravel(), count * np.arange(401)
         matrices.append(sparse.csr_matrix(entries, (400, width)))
     rows, weights = rng.permutation(400)[:300], rng.normal(size=300)
     z = np.hstack([matrix.toarray() for matrix in matrices])[rows]
     found = loops.sparse_products(matrices, rows, weights)
     assert_allclose(found, z.T * weights @ z, **CLOSE)
+    z = np.hstack([matrix.toarray() for matrix in matrices])
+    assert_allclose(loops.leading_products(matrices), z[:, :101].T @ z, **CLOSE)
 
 
 def test_points_are_located_in_crowded_cells_and_beyond_the_ends(loops):
@@ -291,11 +294,13 @@ def test_first_order_filter(loops, noise):
 def test_window_products(loops, reach, slope):
     rng = np.random.default_rng(1)
     times = 1e6 + rng.choice([0.25, 1.0, 9.0], ROWS, p=[0.3, 0.6, 0.1]).cumsum()
-    columns = rng.integers(0, 12, 4 * ROWS)  # Some come twice in a row.
+    columns = rng.integers(0, 30, 4 * ROWS)  # Some come twice in a row.
     rows = sparse.csr_matrix(
         (rng.normal(size=4 * ROWS), columns, 4 * np.arange(ROWS + 1))
     )
     distance, scores = times[:, None] - times, rows.toarray()
-    weights = np.tril((1 - slope * distance) * (distance < reach)) - np.eye(ROWS) / 2
-    found = loops.window_products(rows, times, 20, reach, slope)
-    assert_allclose(found, scores[20:].T @ weights[20:] @ scores, **CLOSE)
+    weights = (1 - slope * np.abs(distance)) * (np.abs(distance) < reach)
+    found = loops.window_products(rows, times, 20, 150, reach, slope)
+    assert_allclose(
+        found, np.triu(scores[20:150].T @ weights[20:150] @ scores), **CLOSE
+    )

@@ -11,30 +11,32 @@ its logarithm. That moves the likelihood's peak by about a thousandth of a stand
 The fit itself is whitened exactly.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ssbf_stats import _loops
 from ssbf_stats._dependence.groups.products import Products
 from ssbf_stats._dependence.serial.autoregression import Correlation
 from ssbf_stats._dependence.serial.whiteners import LEAST_VARIANCE
 from ssbf_stats._rows.group_sums import membership
 from ssbf_stats._typing import FloatArray, IndexArray
 
-# Passes over fewer rows take a few milliseconds.
-_FEW_ROWS = 20_000
 # The width of a range of log gaps, and Gauss's points in it, at which the errors cancel.
 _WIDTH, _POINTS = 0.5, 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 # So many distinct gaps are as cheap to keep as they are.
 _FEW_GAPS = 100
-# The pools may be about as large as the dense rows that they stand in for.
-_ENTRIES_PER_ROW = 100
+# Up to 32 MB of dense rows are made at once, and otherwise a pool at a time.
+_HELD_ENTRIES = 2**22
 
-# A gap, the rows that count for it, and their shares.
-_Pool = tuple[float, IndexArray, FloatArray]
+
+class Pool(NamedTuple):
+    """Some `rows` (m,), the one or three `gaps` that they count for, and their `shares` (·, m)."""
+
+    rows: IndexArray
+    gaps: FloatArray
+    shares: FloatArray
 
 
 @dataclass(frozen=True)
@@ -56,44 +58,31 @@ class GapPools:
 
     @classmethod
     def of(
-        cls,
-        columns: sparse.csr_matrix,
-        gaps: FloatArray,
-        basis: FloatArray | None = None,
-    ) -> "GapPools | None":
-        """Pool the rows of `columns`, or of `columns` @ `basis`, unless that would not pay."""
-        if len(gaps) < _FEW_ROWS:
-            return None
-        pools, width = (
-            list(_pools(gaps)),
-            (columns if basis is None else basis).shape[1],
-        )
-        if 2 * len(pools) * width**2 > _ENTRIES_PER_ROW * len(gaps):
-            return None
-        earlier, products = delayed(columns, 1), np.empty((2, len(pools), width, width))
-        for k, (_, at, shares) in enumerate(pools):
-            if not k or at is not pools[k - 1][1]:
-                # Pools that share their rows fetch them once.
-                own, before = columns[at], earlier[at]
-                both = own + before, own - before
-            for sums, rows in zip(products, both, strict=True):
-                whole = _loops.active.sparse_products(
-                    [rows], np.arange(len(at)), shares
-                )
-                sums[k] = whole if basis is None else basis.T @ whole @ basis
-        last = columns[-1].toarray()[0]
-        return cls(
-            np.array([gap for gap, _, _ in pools]),
-            np.array([shares.sum() for _, _, shares in pools]),
-            products,
-            last if basis is None else last @ basis,
-        )
+        cls, columns: sparse.csr_matrix, basis: FloatArray, pools: list[Pool]
+    ) -> "GapPools":
+        """Sum the rows of `columns` (n, P) @ `basis` (P, k) in these `pools`."""
+        width = basis.shape[1]
+        whole = columns @ basis if columns.shape[0] * width <= _HELD_ENTRIES else None
 
-    def reduced(self, basis: FloatArray) -> "GapPools":
-        """Return the pools of the columns X @ `basis`."""
-        half = self.products.reshape(-1, len(basis)) @ basis
-        half = half.reshape(*self.products.shape[:3], -1)
-        return replace(self, products=basis.T @ half, last=self.last @ basis)
+        def rows_at(at: IndexArray) -> FloatArray:
+            return np.asarray(
+                columns[at] @ basis if whole is None else whole.take(at, 0)
+            )
+
+        products = []
+        for pool in pools:
+            own, before = rows_at(pool.rows), rows_at(pool.rows - 1)
+            before[pool.rows == 0] = 0.0
+            for shares in pool.shares:
+                products.append(
+                    [x.T * shares @ x for x in (own + before, own - before)]
+                )
+        return cls(
+            np.concatenate([pool.gaps for pool in pools]),
+            np.concatenate([pool.shares.sum(1) for pool in pools]),
+            np.array(products).swapaxes(0, 1).copy(),
+            rows_at(np.array([-1]))[0],
+        )
 
     def whitened(self, correlation: Correlation) -> Products:
         """Return the products for errors without a nugget, or for independent ones."""
@@ -104,24 +93,21 @@ class GapPools:
         return Products.ungrouped(gram, float(self.counts @ np.log(variances)))
 
 
-def delayed(rows: sparse.csr_matrix, steps: int) -> sparse.csr_matrix:
-    """Return the matrix that has each row so many `steps` later, and shares their entries."""
-    ends = np.pad(rows.indptr, (steps, 0))[: len(rows.indptr)]
-    return sparse.csr_matrix((rows.data, rows.indices, ends), rows.shape)
-
-
-def _pools(gaps: FloatArray) -> Iterator[_Pool]:
+def pools_of(gaps: FloatArray) -> list[Pool]:
+    """Group the rows by their `gaps` (n,), or by ranges of those."""
     is_exact = len(np.unique(gaps)) <= _FEW_GAPS
     places = np.log(gaps) / _WIDTH
     keys, pool = np.unique(gaps if is_exact else np.floor(places), return_inverse=True)
-    members = membership(pool, len(keys))
+    members, found = membership(pool, len(keys)), []
     for key, rows in zip(
         keys, np.split(members.indices, members.indptr[1:-1]), strict=True
     ):
         if is_exact or np.isinf(key):
-            yield key, rows, np.ones(len(rows))
+            found.append(Pool(rows, np.array([key]), np.ones((1, len(rows)))))
             continue
+        shares = []
         for point in _POINTS:
             others = _POINTS[point != _POINTS, None]
-            shares = ((places[rows] - key - others) / (point - others)).prod(0)
-            yield np.exp(_WIDTH * (key + point)), rows, shares
+            shares.append(((places[rows] - key - others) / (point - others)).prod(0))
+        found.append(Pool(rows, np.exp(_WIDTH * (key + _POINTS)), np.array(shares)))
+    return found

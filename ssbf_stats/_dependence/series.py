@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ssbf_stats import _loops
-from ssbf_stats._dependence.gap_pools import GapPools, delayed
+from ssbf_stats._dependence.gap_pools import GapPools, Pool, pools_of
 from ssbf_stats._dependence.groups.products import GroupGram, Products
 from ssbf_stats._dependence.model import Dependence
 from ssbf_stats._dependence.serial.autoregression import Correlation, coefficients
@@ -23,6 +23,8 @@ from ssbf_stats._typing import BoolArray, FloatArray, IndexArray
 _DENSE_COPIES = 3
 # So many entries of the rows are made dense at a time.
 _BATCH = 2**22
+# Passes over fewer rows take a few milliseconds.
+_MANY_ROWS = 20_000
 
 
 class _Split(NamedTuple):
@@ -73,13 +75,13 @@ class Series:
 
     @cached_property
     def _split(self) -> _Split:
-        order, regular = self.dependence.order, np.flatnonzero(self._regular)
-        lagged = _lagged_products(self.columns, regular, order)
-        others = np.flatnonzero(~self._regular)
+        order, others = self.dependence.order, np.flatnonzero(~self._regular)
+        lagged = _lagged_products(self.columns, self._regular, order)
+        regular = len(self._regular) - len(others)
         needed = np.unique(np.maximum(others[:, None] - np.arange(order + 1), 0))
         gaps = np.where(np.diff(needed, prepend=-2) == 1, self._gaps[needed], np.inf)
         return _Split(
-            lagged, len(regular), self.columns[needed], gaps, ~self._regular[needed]
+            lagged, regular, self.columns[needed], gaps, ~self._regular[needed]
         )
 
     @property
@@ -91,16 +93,26 @@ class Series:
             and (self.dependence.order + 1) ** 2 * width < rows
         )
 
-    def _pools(self, basis: FloatArray | None) -> GapPools | None:
-        serial = self.dependence.serial
-        if serial.order > 1 or serial.nugget or self.dependence.groupings:
-            return None
-        return GapPools.of(sparse.csr_matrix(self.columns), self._gaps, basis)
+    @property
+    def is_long(self) -> bool:
+        """Whether each basis, or each correlation, costs a pass over many rows."""
+        return len(self._gaps) >= _MANY_ROWS and not self._stays_sparse
 
     @cached_property
-    def _whole_pools(self) -> GapPools | None:
-        """Those of all columns, which serve every basis."""
-        return self._pools(None)
+    def _pools(self) -> list[Pool]:
+        """The rows by their gaps; empty where the gaps alone do not tell the filter."""
+        serial = self.dependence.serial
+        is_plain = not (serial.order > 1 or serial.nugget or self.dependence.groupings)
+        return pools_of(self._gaps) if is_plain and self.is_long else []
+
+    def head(self, rows: int) -> "Series":
+        """Return the first `rows`."""
+        timeline = self.dependence.timeline
+        assert timeline is not None
+        shorter = replace(
+            self.dependence, timeline=replace(timeline, gaps=self._gaps[:rows])
+        )
+        return Series(shorter, self.columns[:rows], self.groups[:rows])
 
     def reduced(self, basis: FloatArray) -> "Series | SplitSeries | GapPools":
         """Return the series of the columns X @ `basis`, to be whitened many times."""
@@ -108,10 +120,13 @@ class Series:
             split = self._split
             lagged, rows = basis.T @ split.lagged @ basis, split.rows @ basis
             return SplitSeries(split._replace(lagged=lagged, rows=rows))
-        if self._whole_pools:
-            return self._whole_pools.reduced(basis)
-        if pools := self._pools(basis):
-            return pools
+        # The pools must be smaller than the dense rows that they stand in for.
+        if (
+            0
+            < 2 * sum(len(p.gaps) for p in self._pools) * basis.shape[1]
+            < len(self._gaps)
+        ):
+            return GapPools.of(sparse.csr_matrix(self.columns), basis, self._pools)
         self._require_memory(basis.shape[1])
         series = replace(self, columns=self.columns @ basis)
         return SplitSeries(series._split) if self._regular.any() else series
@@ -221,20 +236,34 @@ def _gram(rows: Matrix) -> FloatArray:
     return rows.T @ rows if isinstance(rows, np.ndarray) else outer_products(rows)
 
 
-def _lagged_products(columns: Matrix, regular: IndexArray, order: int) -> FloatArray:
-    """Return what `_Split.lagged` holds, for the rows at the positions `regular`."""
-    width, (first, second) = columns.shape[1], np.triu_indices(order + 1)
+def _lagged_products(columns: Matrix, is_regular: BoolArray, order: int) -> FloatArray:
+    """Return what `_Split.lagged` holds.
+
+    Over all rows, with p rows of zeros after them, the products at the lags a and b depend on
+    b - a alone. Sparse rows are summed so, and the few that are not regular are taken out.
+    """
+    (size, width), (first, second) = columns.shape, np.triu_indices(order + 1)
     if isinstance(columns, np.ndarray):
+        regular = np.flatnonzero(is_regular)
         lags = [columns[regular - back] for back in range(order + 1)]
         lagged = np.array(
             [lags[a].T @ lags[b] for a, b in zip(first, second, strict=True)]
         )
     else:
-        lags = [delayed(columns, back) for back in range(order + 1)]
-        whole = _loops.active.sparse_products(lags, regular, np.ones(len(regular)))
-        lagged = whole.reshape(order + 1, width, order + 1, width)[first, :, second]
+        lags = [_delayed(columns, back, size + order) for back in range(order + 1)]
+        by_lag = _loops.active.leading_products(lags).reshape(width, order + 1, width)
+        others = np.append(np.flatnonzero(~is_regular), size + np.arange(order))
+        excess = _loops.active.sparse_products(lags, others, np.ones(len(others)))
+        lagged = by_lag.swapaxes(0, 1)[second - first]
+        lagged -= excess.reshape(order + 1, width, order + 1, width)[first, :, second]
     lagged[first == second] /= 2
     return lagged
+
+
+def _delayed(rows: sparse.csr_matrix, steps: int, size: int) -> sparse.csr_matrix:
+    """Return `size` rows that have each of these so many `steps` later, and share its entries."""
+    ends = np.pad(rows.indptr, (steps, size - steps - rows.shape[0]), "edge")
+    return sparse.csr_matrix((rows.data, rows.indices, ends), (size, rows.shape[1]))
 
 
 def _in_batches(

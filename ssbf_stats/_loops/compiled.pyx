@@ -487,6 +487,33 @@ cdef inline double _entries(const double* at, Strip s, intp i) noexcept nogil:
     return at[0] * s.left[i] + (at[1] * s.right[i] if s.right else 0.0)
 
 
+def row_entries(matrix, factors):
+    cdef _Rows rows = _Rows(matrix)
+    cdef const double[::1] x = _floats(np.broadcast_to(factors, rows.size), rows.size)
+    cdef intp i, k, used, each = rows.leading
+    for k in range(rows.count):
+        each += 2 if rows.strips[k].right else 1
+    if rows.width >= 2**31:
+        raise ValueError("Expected fewer than 2**31 columns.")
+    found = np.empty((rows.size, each)), np.empty((rows.size, each), np.int32)
+    cdef double[:, ::1] data = found[0]
+    cdef int32_t[:, ::1] columns = found[1]
+    cdef Strip* s
+    with nogil:
+        for i in range(rows.size):
+            for k in range(rows.leading):
+                data[i, k], columns[i, k] = rows.dense[k, i] * x[i], k
+            used = rows.leading
+            for k in range(rows.count):
+                s = &rows.strips[k]
+                data[i, used], columns[i, used] = s.left[i] * x[i], s.first + s.cell[i]
+                used += 1
+                if s.right:
+                    data[i, used], columns[i, used] = s.right[i] * x[i], s.first + s.cell[i] + 1
+                    used += 1
+    return found
+
+
 def group_order(group, intp groups):
     cdef const intp[::1] g = _indices(group, -1, groups)
     found = np.empty(g.shape[0], np.intp)
@@ -633,16 +660,30 @@ def sparse_products(matrices, rows, weights):
     cdef _Sparse a = _Sparse(matrices, rows)
     cdef const double[::1] w = _floats(weights, len(rows))
     # Tiles win once a twentieth of the entries are filled.
-    found = (_by_tiles if 20 * a.entries > a.width * w.shape[0] else _by_pairs)(a, w)
+    if 20 * a.entries > a.width * w.shape[0]:
+        return _checked(_by_tiles(a, w))
+    return _checked(_by_pairs(a, w, a.count))[: a.width, : a.width]
+
+
+def leading_products(matrices):
+    rows, width = matrices[0].shape
+    cdef _Sparse a = _Sparse(matrices, np.arange(rows))
+    return _checked(_by_pairs(a, np.ones(rows), 1))[:width, : a.width]
+
+
+cdef _checked(found):
     if found is None:
         raise IndexError("A column lies outside its matrix.")
-    return found[: a.width, : a.width]
+    return found
 
 
-cdef _by_pairs(_Sparse a, const double[::1] w):
-    """A'WA, by the products of each row's entries, taken two neighbours at a time."""
+cdef _by_pairs(_Sparse a, const double[::1] w, intp leading):
+    """A'WA, by the products of each row's entries, taken two neighbours at a time.
+
+    Only its lines for the columns of so many `leading` matrices are complete.
+    """
     # One more row and column, since a lone entry is paired with a zero.
-    cdef intp r, k, i, j, end, count, width = a.width + 1
+    cdef intp r, k, i, j, end, step, left, count, lines, width = a.width + 1
     found = np.zeros((width, width))
     cdef double[:, ::1] out = found
     cdef Pair[::1] pairs = np.empty(a.longest + 1, _PAIR)
@@ -653,20 +694,23 @@ cdef _by_pairs(_Sparse a, const double[::1] w):
     cdef Rows part
     with nogil:
         for r in range(w.shape[0]):
-            count = 0
+            count = lines = 0
             for k in range(a.count):
                 part = a.parts[k]
                 i, end = part.starts[r], part.ends[r]
                 while i < end:
-                    column = part.columns[i]
-                    joined = i + 1 < end and <size_t>part.columns[i + 1] == column + 1
+                    # Neighbours may come in either order: scipy's products reverse them.
+                    step = <intp>part.columns[i + 1] - part.columns[i] if i + 1 < end else 0
+                    joined, left = step == 1 or step == -1, i + (step == -1)
+                    column = part.columns[left]
                     if column >= part.width or column + joined >= part.width:
                         with gil:
                             return None
-                    b1 = part.data[i + 1] if joined else 0.0
-                    pairs[count] = Pair(part.data[i], b1, part.first + column)
+                    b1 = part.data[left + step] if joined else 0.0
+                    pairs[count] = Pair(part.data[left], b1, part.first + column)
                     count, i = count + 1, i + 1 + joined
-            for i in range(count):
+                lines = count if k < leading else lines
+            for i in range(lines):
                 # A pair times itself counts half, since the transpose is added.
                 a0, a1 = w[r] * pairs[i].left / 2, w[r] * pairs[i].right / 2
                 for j in range(i, count):
@@ -881,21 +925,29 @@ def first_order_filter(values, moves, double noise):
     return gram, variances
 
 
-def window_products(matrix, times, intp first, double reach, double slope):
-    cdef intp size = matrix.shape[0], width = matrix.shape[1], i, j, k, oldest = 0
+def window_products(matrix, times, intp first, intp stop, double reach, double slope):
+    cdef intp size = matrix.shape[0], width = matrix.shape[1], i, j, k, oldest = 0, newest = 0
     cdef const double[::1] time = _floats(times, size), data = _floats(matrix.data, -1)
     cdef const intp[::1] column = _indices(matrix.indices, data.shape[0], width)
     cdef const intp[::1] ends = _indices(matrix.indptr, size + 1, data.shape[0] + 1)
-    if matrix.format != "csr":
-        raise ValueError("Expected a CSR matrix.")
+    if matrix.format != "csr" or stop > size:
+        raise ValueError("Expected a CSR matrix, and rows within it.")
     found = np.zeros((width, width))
     cdef double[:, ::1] out = found
-    # With t for slope times the time, the window's weighted sum is level - t total.
+    # With t for slope times the time, the window's weighted sum is level - t total. A row at
+    # u counts 1 - u + t times while it lies ahead, and 1 + u - t times from then on.
     cdef double[::1] level = np.zeros(width), total = np.zeros(width), row = np.empty(width)
     cdef intp[::1] held = np.zeros(width, np.intp)
     cdef double t
     with nogil:
-        for i in range(size):
+        for i in range(stop):
+            while newest < size and (newest == i or time[newest] - time[i] < reach):
+                t = slope * (time[newest] - time[0])
+                for j in range(ends[newest], ends[newest + 1]):
+                    k = column[j]
+                    held[k] += 1
+                    level[k], total[k] = level[k] + (1 - t) * data[j], total[k] - data[j]
+                newest += 1
             while oldest < i and time[i] - time[oldest] >= reach:
                 t = slope * (time[oldest] - time[0])
                 for j in range(ends[oldest], ends[oldest + 1]):
@@ -906,16 +958,12 @@ def window_products(matrix, times, intp first, double reach, double slope):
                     total[k] = total[k] - data[j] if held[k] else 0.0
                 oldest += 1
             t = slope * (time[i] - time[0])
+            for j in range(ends[i], ends[i + 1]):
+                k = column[j]
+                level[k], total[k] = level[k] + 2 * t * data[j], total[k] + 2 * data[j]
             if i >= first:
                 combine(&row[0], &level[0], &total[0], -t, width)
                 for j in range(ends[i], ends[i + 1]):
-                    row[column[j]] += data[j] / 2
-                for j in range(ends[i], ends[i + 1]):
                     k = column[j]
-                    combine(&out[k, 0], &out[k, 0], &row[0], data[j], width)
-            for j in range(ends[i], ends[i + 1]):
-                k = column[j]
-                held[k] += 1
-                level[k] += (1 + t) * data[j]
-                total[k] += data[j]
+                    combine(&out[k, k], &out[k, k], &row[k], data[j], width - k)
     return found

@@ -184,6 +184,22 @@ def _packed(part: CellColumns) -> _Entries:
     return [(first, values)]
 
 
+def row_entries(
+    matrix: DesignMatrix, factors: FloatArray | float
+) -> tuple[FloatArray, NDArray[np.int32]]:
+    """Each row's stored entries times its factor, and their columns, both (n, entries)."""
+    shape = matrix.entries_per_row, matrix.dense.shape[1]
+    data, indices = np.empty(shape), np.empty(shape, np.int32)
+    entries: list[tuple[int | IndexArray, FloatArray]] = [
+        *enumerate(matrix.dense),
+        *matrix.entries(),
+    ]
+    for k, (columns, values) in enumerate(entries):
+        indices[k] = columns
+        np.multiply(values, factors, out=data[k])
+    return data.T, indices.T
+
+
 def group_order(group: IndexArray, groups: int) -> IndexArray:
     """The stable order of the rows by their group, from 0 up to `groups`."""
     return np.argsort(group, kind="stable")
@@ -233,6 +249,12 @@ def sparse_products(
         block = whole[at].toarray()
         total += (block.T * weights[at]) @ block
     return total
+
+
+def leading_products(matrices: list[sparse.csr_matrix]) -> FloatArray:
+    """The first of the `matrices` transposed, times all of them side by side."""
+    first = matrices[0].T.tocsr()
+    return np.hstack([(first @ matrix).toarray() for matrix in matrices])
 
 
 def reach(
@@ -319,12 +341,17 @@ def first_order_filter(
 
 
 def window_products(
-    matrix: sparse.csr_matrix, times: FloatArray, first: int, reach: float, slope: float
+    matrix: sparse.csr_matrix,
+    times: FloatArray,
+    first: int,
+    stop: int,
+    reach: float,
+    slope: float,
 ) -> FloatArray:
-    """Σ k s_i s_j' over the rows i from the `first` on, and the rows j up to i.
+    """The upper triangle of Σ k s_i s_j', over the rows i from `first` up to `stop` and all j.
 
     The `times` (n,) ascend. At a distance d below the `reach`, k is 1 - `slope` d, and
-    beyond it zero. For j = i it is a half.
+    beyond it zero. Over all rows i the sum is symmetric, so that the triangle tells all.
     """
     bands = [np.full(len(times), 0.5)]
     for back in range(1, len(times)):
@@ -332,5 +359,6 @@ def window_products(
         if distance.min() >= reach:
             break
         bands.append((1 - slope * distance) * (distance < reach))
-    weights = sparse.diags(bands, -np.arange(len(bands)), format="csr")[first:]
-    return np.asarray(matrix[first:].T @ (weights @ matrix.toarray()))
+    half = sparse.diags(bands, -np.arange(len(bands)), format="csr")
+    weights = sparse.csr_matrix(half + half.T)[first:stop]
+    return np.triu(matrix[first:stop].T @ (weights @ matrix.toarray()))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -85,15 +84,11 @@ class DesignMatrix:
         size, count = self.dense.shape[1], self.entries_per_row
         if not count:
             return sparse.csr_matrix((size, self.width))
-        index = np.int32 if max(size * count, self.width) < 2**31 else np.int64
-        data, indices = np.empty((count, size)), np.empty((count, size), index)
-        entries = chain(enumerate(self.dense), self.entries())
-        for k, (columns, values) in enumerate(entries):
-            indices[k] = columns
-            np.multiply(values, factors, out=data[k])
+        data, indices = _loops.active.row_entries(self, factors)
+        index = np.int32 if size * count < 2**31 else np.int64
         ends = np.arange(size + 1, dtype=index) * index(count)
         return sparse.csr_matrix(
-            (data.T.ravel(), indices.T.ravel(), ends), shape=(size, self.width)
+            (data.ravel(), indices.ravel(), ends), (size, self.width)
         )
 
 

@@ -108,10 +108,19 @@ class GroupSum:
         self._merge()
         total = self._total
         if total is None:
-            total = sparse.csr_matrix(
-                self._shape if self._table is None else self._table
+            table, self._table = self._table, None
+            total = (
+                sparse.csr_matrix(self._shape) if table is None else _compressed(table)
             )
         return sparse.vstack([total, *below], format="csr") if below else total
+
+
+def _compressed(table: FloatArray) -> sparse.csr_matrix:
+    """Store the nonzero entries. Scipy's own conversion takes three times the memory."""
+    filled = table != 0
+    columns = np.broadcast_to(np.arange(table.shape[1], dtype=np.int32), table.shape)
+    ends = np.append(0, filled.sum(1).cumsum()).astype(np.int32)
+    return sparse.csr_matrix((table[filled], columns[filled], ends), table.shape)
 
 
 def membership(group: IndexArray, groups: int) -> sparse.csr_matrix:
@@ -135,9 +144,9 @@ def order_by_group(group: IndexArray, groups: int) -> IndexArray | None:
     return _loops.active.group_order(group, groups)
 
 
-def outer_products(matrix: sparse.csr_matrix) -> FloatArray:
-    """Return the dense S'S of a sparse matrix S."""
-    count = matrix.shape[0]
+def outer_products(matrix: sparse.csr_matrix, left_out: int = 0) -> FloatArray:
+    """Return the dense S'S of a sparse matrix S, with so many of its last rows `left_out`."""
+    count = matrix.shape[0] - left_out
     return _loops.active.sparse_products(
         [matrix.tocsr()], np.arange(count), np.ones(count)
     )

@@ -106,7 +106,7 @@ def _whole_clusters(scores: Scores, columns: list[int], table: Table) -> Cluster
     meat, count, pending = np.zeros(()), 1, _ClusterScores.empty(scores.raw_width)
     for chunk_scores in _scores_in_order(scores, columns, table):
         pending = pending + chunk_scores if len(pending.keys) else chunk_scores
-        meat = meat + outer_products(scores.cleared(pending.scores[:-1]))
+        meat = meat + outer_products(scores.cleared(pending.scores), left_out=1)
         count += len(pending.keys) - 1
         pending = _ClusterScores(pending.keys[-1:], pending.scores[-1:])
     return ClusterMeat(meat + outer_products(scores.cleared(pending.scores)), count)

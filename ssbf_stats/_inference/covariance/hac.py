@@ -24,7 +24,7 @@ from ssbf_stats._typing import FloatArray
 
 KERNELS = ("bartlett", "uniform")
 # Rows at a time. The running sums start anew with each batch, and so keep their digits.
-_BATCH = 4096
+_BATCH = 8192
 # A curve's residuals lack the lowest frequencies, and its tests rest on just those. So
 # it gets twice the lags that minimise the variance estimate's own error (Andrews 1991).
 _ANDREWS = 2 * 1.1447
@@ -62,16 +62,28 @@ def hac_meat(
     window = (lags + 1, 1 / (lags + 1)) if kernel == "bartlett" else (lags + 0.499, 0.0)
     meat = np.zeros(())
     for start in range(0, len(times), _BATCH):
-        first, stop = (
-            int(np.searchsorted(times, times[start] - lags - 1)),
-            start + _BATCH,
+        stop = min(start + _BATCH, len(times))
+        first, last = np.searchsorted(
+            times, [times[start] - lags - 1, times[stop - 1] + lags + 2]
         )
-        block = scores.cleared(matrix[first:stop])
+        block = scores.cleared(_rows_between(matrix, first, last))
         meat = meat + _loops.active.window_products(
-            block, times[first:stop], start - first, *window
+            block, times[first:last], start - first, stop - first, *window
         )
     frequencies = 1.5 * len(times) / max((lags + 1) / timeline.usual_gap, 1)
-    return HacMeat(scores.to_model(meat + meat.T), lags, len(times), frequencies)
+    return HacMeat(
+        scores.to_model(meat + np.triu(meat, 1).T), lags, len(times), frequencies
+    )
+
+
+def _rows_between(
+    matrix: sparse.csr_matrix, first: int, last: int
+) -> sparse.csr_matrix:
+    """Return ``matrix[first:last]``, without the pass over its columns that scipy makes."""
+    ends = matrix.indptr[first : last + 1]
+    at = slice(ends[0], ends[-1])
+    entries = matrix.data[at], matrix.indices[at], ends - ends[0]
+    return sparse.csr_matrix(entries, (last - first, matrix.shape[1]))
 
 
 def _score_rows(
