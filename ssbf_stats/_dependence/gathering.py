@@ -153,10 +153,7 @@ class _Gatherers:
     def __init__(
         self, dependences: Sequence[Dependence], layout: Layout, table: Table
     ) -> None:
-        self._dependences = dependences
-        self._clusters = [
-            dependence.cluster_levels(table) for dependence in dependences
-        ]
+        self._dependences, self._table = dependences, table
         self.order: IndexArray | None = None
         sorted_by, width = None, layout.raw_starts[-1] + 1
         if len(table) and not any(dependence.order for dependence in dependences):
@@ -177,11 +174,9 @@ class _Gatherers:
 
     def add(self, chunk: Chunk, matrix: DesignMatrix, weights: FloatArray) -> None:
         rows = chunk.at if self.order is None else self.order[chunk.at]
-        for part, dependence, clusters in zip(
-            self._parts, self._dependences, self._clusters, strict=True
-        ):
+        for part, dependence in zip(self._parts, self._dependences, strict=True):
             groups = dependence.matrix(
-                chunk, None if clusters is None else clusters[rows]
+                chunk, dependence.cluster_levels(self._table, rows)
             )
             part.add(matrix, groups, weights)
 

@@ -168,11 +168,13 @@ class Dependence:
             product[spans[a]] += small[a, b] * values[spans[b]]
         return product
 
-    def cluster_levels(self, table: Table) -> IndexArray | None:
-        """Return each row's level of a working grouping by clusters, if there is one."""
+    def cluster_levels(
+        self, table: Table, rows: slice | IndexArray = slice(None)
+    ) -> IndexArray | None:
+        """Return these rows' levels of a working grouping by clusters, if there is one."""
         if self.clusters is None or not len(table):
             return None
-        return look_up(self.clusters, table.extras["clusters"][:, 0])
+        return look_up(self.clusters, table.extras["clusters"][rows, 0])
 
     def leading_levels(self, design: Design, table: Table) -> IndexArray:
         """Return each row's level of the factor that the leading groupings share."""

@@ -19,8 +19,9 @@ _SIGNIFICANT = 5.4
 _MISLEADING = 1.25
 # With more rows no single pair decides, and curves cannot take up the correlated noise.
 _FEW_ROWS = 5000
-# A regular series has no close pairs, and beyond this the check would cost more than the fit.
-_MOST_REGULAR_ROWS = 20_000
+# Beyond this the check would cost more than the fit. A regular series has no close pairs,
+# and is then not checked at all.
+_MOST_ROWS = 20_000
 
 
 def needs_nugget(reml: Reml, whitened: Whitened) -> bool:
@@ -30,14 +31,23 @@ def needs_nugget(reml: Reml, whitened: Whitened) -> bool:
     if timeline is None or serial.order > 1 or serial.nugget or serial.given:
         return False
     even, size = timeline.is_nearly_regular, len(timeline.gaps)
-    if even and size > _MOST_REGULAR_ROWS:
+    if even and size > _MOST_ROWS:
         return False
     assert isinstance(rows.gathered, Series)
     wider = replace(dependence, serial=replace(serial, nugget=True))
     series = replace(rows.gathered, dependence=wider)
-    other = replace(reml, rows=DependentRows(wider, rows.raw, rows.constant, series))
-    criterion = other.criterion(whitened, shapes_only=even or size > _FEW_ROWS)
-    plain = criterion.evaluate(whitened.parameters)
+    # The first rows of a long series tell as much, unless a column is zero in all of them.
+    for count in dict.fromkeys(
+        [size if dependence.groupings else min(size, _MOST_ROWS), size]
+    ):
+        part = series.head(count) if count < size else series
+        raw = replace(rows.raw, nobs=count) if count < size else rows.raw
+        other = replace(
+            reml, rows=DependentRows(part.dependence, raw, rows.constant, part)
+        )
+        criterion = other.criterion(whitened, shapes_only=even or size > _FEW_ROWS)
+        if np.isfinite((plain := criterion.evaluate(whitened.parameters)).scale):
+            break
     start = other.coordinates.point(whitened.parameters)
     best = criterion.minimum(start) if even else criterion.search(start, -3.0)
     found = criterion.evaluate(other.coordinates.parameters(best[:-1]), best[-1])

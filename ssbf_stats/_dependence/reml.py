@@ -25,11 +25,12 @@ from ssbf_stats._dependence.optimiser import (
     minimise,
     settle,
 )
+from ssbf_stats._dependence.series import Series
 from ssbf_stats._dependence.whitening import DependentRows, Whitened
 from ssbf_stats._linalg.reduction import Reduction
 from ssbf_stats._smoothing.evidence import Likelihood
 from ssbf_stats._smoothing.noise import Noise
-from ssbf_stats._smoothing.reference import reference_fit
+from ssbf_stats._smoothing.reference import Reference, reference_fit
 from ssbf_stats._terms.component import Component
 from ssbf_stats._typing import FloatArray
 
@@ -37,8 +38,8 @@ from ssbf_stats._typing import FloatArray
 _SETTLED, _MOST_ROUNDS = 0.05, 5
 # The bound on the logarithm of the multiple of Π.
 _LOG_RANGE = 20.0
-# With this many levels per degree of freedom, refitting the curves during the search
-# would change a variance by under a per cent, and a row per level is too costly.
+# With this many levels or independent rows per degree of freedom, refitting the curves
+# during the search would change a variance by under a per cent, and is too costly.
 _LEVELS_PER_EDF = 150
 # So many eliminations are kept, which covers a gradient in four parameters.
 _RECENT = 10
@@ -98,12 +99,16 @@ class Criterion:
         if (key := parameters.key) not in self._recent:
             products = self._rows.whitened(parameters.correlation)
             found = eliminate(
-                self._reml.rows.dependence, products, parameters.root, self._constant
+                self._reml.rows.dependence,
+                products,
+                parameters.root,
+                self._constant,
+                False,
             )
             if len(self._recent) == _RECENT:
                 del self._recent[next(iter(self._recent))]
             self._recent[key] = (
-                found._replace(schur_root=np.empty((0, 0))),
+                found,
                 products.gram.diagonal().copy(),
             )
         return self._recent[key]
@@ -282,16 +287,12 @@ class Reml:
     def criterion(self, whitened: Whitened, shapes_only: bool = False) -> Criterion:
         """Return the criterion in the basis of the reference fit to these sums.
 
-        If asked, or with very many levels, the basis has that fit's shapes alone.
+        If asked, or where refitting the curves is costly and changes next to nothing, the
+        basis has that fit's shapes alone.
         """
         reference = reference_fit(whitened.sums, self.components, Noise(self.variance))
-        dependence, reduction = self.rows.dependence, reference.reduction
-        fewest = min(dependence.sizes[dependence.is_random], default=0)
-        largest = max(dependence.sizes, default=0)
-        few_levels = largest < _LEVELS_PER_EDF * (reference.edf.sum() + 1) or (
-            fewest < largest and largest * reduction.size < 5e6
-        )
-        if few_levels and not shapes_only:
+        reduction = reference.reduction
+        if not (shapes_only or self._shapes_suffice(whitened, reference)):
             return Criterion(self, reduction, reference.precision)
         bases = []
         for component, basis, at in zip(
@@ -303,3 +304,17 @@ class Reml:
             )
         shapes = Reduction(reduction.parametric, bases)
         return Criterion(self, shapes, np.zeros(shapes.size))
+
+    def _shapes_suffice(self, whitened: Whitened, reference: Reference) -> bool:
+        """Tell whether there are very many levels, or a long series of very many rows' worth."""
+        dependence, rows = self.rows.dependence, self.rows.gathered
+        enough = _LEVELS_PER_EDF * (reference.edf.sum() + 1)
+        fewest = min(dependence.sizes[dependence.is_random], default=0)
+        largest = max(dependence.sizes, default=0)
+        if isinstance(rows, Series) and rows.is_long and not dependence.has_random:
+            # A trend under a slow process has little information, however many rows it has.
+            worth = self.rows.raw.nobs * whitened.information.min(initial=1.0)
+            if worth >= enough:
+                return True
+        is_cheap = fewest < largest and largest * reference.reduction.size < 5e6
+        return bool(largest >= enough and not is_cheap)

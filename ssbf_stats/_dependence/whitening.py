@@ -87,10 +87,10 @@ class DependentRows:
         """The latest answer is kept, since with fixed effects alone there is no other."""
         assert self.gathered is not None
         if (key := parameters.key) not in self._latest:
+            self._latest.clear()
             products = self.gathered.whitened(parameters.correlation)
             pooled = self.cheapest if isinstance(self.cheapest, Pools) else products
             found = eliminate(self.dependence, pooled, parameters.root, self.constant)
-            self._latest.clear()
             self._latest[key] = products, found
         return self._latest[key]
 

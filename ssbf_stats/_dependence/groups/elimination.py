@@ -9,6 +9,8 @@ it stays finite when a variance is zero (Bates, Mächler, Bolker and Walker 2015
 X'V⁻¹X = X'WX - X'WD M⁻¹ D'WX, and log |V| gains log |L'D'WDL + J|.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +21,7 @@ from ssbf_stats._dependence.groups.pooling import Pools
 from ssbf_stats._dependence.groups.products import GroupGram, Products
 from ssbf_stats._dependence.model import Dependence
 from ssbf_stats._linalg.bordered import Bordered, Inverted
-from ssbf_stats._linalg.rank import independent_columns
+from ssbf_stats._linalg.rank import Rank, independent_columns
 from ssbf_stats._typing import FloatArray
 
 # Of a fixed effect's weight, the share below which other effects have absorbed it.
@@ -52,8 +54,12 @@ def eliminate(
     products: Products | Pools,
     root: FloatArray,
     constant: FloatArray,
+    for_effects: bool = True,
 ) -> Eliminated:
-    """Eliminate all groupings, first the leading ones. Z @ `constant` is one in every row."""
+    """Eliminate all groupings, first the leading ones. Z @ `constant` is one in every row.
+
+    The `schur_root` costs as much as all the rest, and is left empty unless it is `for_effects`.
+    """
     if not dependence.groupings:
         return Eliminated(products.gram, products.log_determinant, 0, np.empty((0, 0)))
     leading, size = dependence.leading, dependence.further_levels
@@ -62,12 +68,15 @@ def eliminate(
     )
     gram = products.gram - explained[size:, size:]
     schur_root: FloatArray = np.empty((0, 0))
+    rank = 0
     if size:
-        schur_root, further = _schur_root(
+        schur = _Schur.of(
             dependence, root, products.further_gram, explained[:size, :size]
         )
-        scores = schur_root @ (products.further_coupling - explained[:size, size:])
-        gram, log_determinant = gram - scores.T @ scores, log_determinant + further
+        scores = schur.scores(products.further_coupling - explained[:size, size:])
+        gram, rank = gram - scores.T @ scores, len(scores)
+        log_determinant += schur.log_determinant
+        schur_root = schur.root() if for_effects else schur_root
     fixed = ~dependence.is_random
     if fixed.any():
         # The effects absorb the intercept. Giving it back makes them average zero.
@@ -76,39 +85,81 @@ def eliminate(
         gram += np.outer(totals, totals) / weight
         # That counts the intercept a second time in the restricted likelihood.
         log_determinant -= float(np.log(weight))
-    absorbed = (dependence.sizes[fixed] - 1).sum() - (size - len(schur_root))
+    absorbed = (dependence.sizes[fixed] - 1).sum() - (size - rank)
     log_determinant += products.log_determinant
     return Eliminated(gram, log_determinant, int(absorbed), schur_root)
 
 
-def _schur_root(
-    dependence: Dependence, root: FloatArray, gram: FloatArray, explained: FloatArray
-) -> tuple[FloatArray, float]:
-    """Factor the further groupings' `gram`, less what is `explained`; also its log |·|."""
-    leading = dependence.leading
-    times = partial(dependence.for_each_level, first=leading)
-    is_random = np.repeat(dependence.is_random[leading:], dependence.sizes[leading:])
-    schur = times(root.T, times(root.T, gram - explained).T) + np.diag(1.0 * is_random)
-    start, log_determinant = dependence.size - len(gram), 0.0
-    for k in np.flatnonzero(~dependence.is_random)[1:]:
-        # A constant can move freely between two fixed groupings. This centres the second.
-        at = slice(
-            dependence.columns[k].start - start, dependence.columns[k].stop - start
+@dataclass(frozen=True)
+class _Schur:
+    """The further groupings' Schur complement S, in the scale of L and of their `lengths`.
+
+    `times` multiplies each level's rows by a matrix over the groupings, such as the `factor` L.
+    """
+
+    times: Callable[[FloatArray, FloatArray], FloatArray]
+    factor: FloatArray
+    lengths: FloatArray
+    rank: Rank
+    log_determinant: float
+
+    @classmethod
+    def of(
+        cls,
+        dependence: Dependence,
+        root: FloatArray,
+        gram: FloatArray,
+        explained: FloatArray,
+    ) -> "_Schur":
+        """Factor the further groupings' `gram`, less what is `explained`."""
+        leading = dependence.leading
+        times = partial(dependence.for_each_level, first=leading)
+        is_random = np.repeat(
+            dependence.is_random[leading:], dependence.sizes[leading:]
         )
-        weights = gram.diagonal()[at]
-        schur[at, at] += np.outer(weights, weights) / weights.sum()
-        log_determinant -= np.log(weights.sum())
-    lengths = np.where(is_random, 1.0, np.sqrt(gram.diagonal()))
-    if not is_random.all():
-        schur = schur / lengths / lengths[:, None]
-    rank = independent_columns(schur, _TOLERANCE)
-    kept, inverse = rank.kept, np.zeros((len(rank.kept), len(schur)))
-    if len(kept):
-        found = linalg.lapack.dtrtri(rank.factor, lower=True)[0] / lengths[kept]
-        # Scattering the columns costs more than inverting them.
-        inverse[:, kept if len(kept) < len(schur) else slice(None)] = found
-    log_determinant += 2 * float(np.log(rank.factor.diagonal() * lengths[kept]).sum())
-    return times(root, inverse.T).T, log_determinant
+        schur = times(root.T, times(root.T, gram - explained).T)
+        schur[np.diag_indices(len(schur))] += is_random
+        start, log_determinant = dependence.size - len(gram), 0.0
+        for k in np.flatnonzero(~dependence.is_random)[1:]:
+            # A constant can move freely between two fixed groupings. This centres the second.
+            at = slice(
+                dependence.columns[k].start - start, dependence.columns[k].stop - start
+            )
+            weights = gram.diagonal()[at]
+            schur[at, at] += np.outer(weights, weights) / weights.sum()
+            log_determinant -= np.log(weights.sum())
+        lengths = np.where(is_random, 1.0, np.sqrt(gram.diagonal()))
+        if not is_random.all():
+            schur = schur / lengths / lengths[:, None]
+        rank = independent_columns(schur, _TOLERANCE)
+        log_determinant += 2 * float(
+            np.log(rank.factor.diagonal() * lengths[rank.kept]).sum()
+        )
+        return cls(times, root, lengths, rank, log_determinant)
+
+    def scores(self, coupling: FloatArray) -> FloatArray:
+        """Return R @ `coupling` (L2, k) without forming the `root` R."""
+        scaled = (self.times(self.factor.T, coupling) / self.lengths[:, None])[
+            self.rank.kept
+        ]
+        if not len(scaled):
+            return scaled
+        return linalg.solve_triangular(
+            self.rank.factor, scaled, lower=True, check_finite=False
+        )
+
+    def root(self) -> FloatArray:
+        """Return R (rank, L2), with R'R = L S⁻¹ L'."""
+        kept, size = self.rank.kept, len(self.lengths)
+        inverse = np.zeros((len(kept), size))
+        if len(kept):
+            found = (
+                linalg.lapack.dtrtri(self.rank.factor, lower=True)[0]
+                / self.lengths[kept]
+            )
+            # Scattering the columns costs more than inverting them.
+            inverse[:, kept if len(kept) < size else slice(None)] = found
+        return self.times(self.factor, inverse.T).T
 
 
 def effects_solver(

@@ -5,7 +5,7 @@ of weight w and of sums c. Levels of equal weight, which those with equally many
 can therefore be summed once for every t.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ssbf_stats._typing import FloatArray
 
 # Pooling pays from so many levels a pool, and may take 200 MB.
 _LEVELS_PER_POOL, _MAX_ENTRIES = 8, 25e6
+# A central difference has this many values of t.
+_RECENT = 3
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,11 @@ class Pools:
     ----------
     gram, further_coupling, further_gram : (k, k), (L2, k), (L2, L2)
         As in `Products`.
-    weights, counts, sums : (K,), (K,), (K, L2 + k, L2 + k)
-        Each pool's w, its number of levels, and its Σ c c'. Fixed effects explain the same
-        at any parameters, and are one pool of weight one with the determinant `fixed_part`.
+    weights, counts : (K,), (K,)
+        Each pool's w and its number of levels. Fixed effects explain the same at any
+        parameters, and are one pool of weight one with the determinant `fixed_part`.
+    corners, sides : (K, L2, L2), (K, k, L2 + k)
+        Each pool's Σ c c': the further groupings' own block, and the rows below it.
     """
 
     gram: FloatArray
@@ -36,8 +40,11 @@ class Pools:
     further_gram: FloatArray
     weights: FloatArray
     counts: FloatArray
-    sums: FloatArray
+    corners: FloatArray
+    sides: FloatArray
     fixed_part: float = 0.0
+    # The latest sums of the corners by t, since a search also varies the other variances alone.
+    _latest: dict[float, FloatArray] = field(default_factory=dict, repr=False)
     log_determinant = 0.0
 
     @classmethod
@@ -47,27 +54,29 @@ class Pools:
             products.groups,
             (products.further_coupling, products.further_gram),
         )
-        levels, count, _ = groups.blocks.shape
+        (levels, count, _), size = groups.blocks.shape, len(groups.further)
         if not dependence.is_random[:count].any():
             found, fixed_part = products.explained(np.eye(count), np.zeros(count))
+            parts = found[None, :size, :size], found[None, size:]
             return cls(
-                products.gram, *rest, np.ones(1), np.zeros(1), found[None], fixed_part
+                products.gram, *rest, np.ones(1), np.zeros(1), *parts, fixed_part
             )
         if count != 1:
             return None
         order = np.argsort(groups.blocks[:, 0, 0], kind="stable")
         weights, starts = np.unique(groups.blocks[order, 0, 0], return_index=True)
-        width = len(products.gram) + len(groups.further)
+        width = len(products.gram) + size
         if len(weights) > min(levels / _LEVELS_PER_POOL, _MAX_ENTRIES / width**2):
             return None
-        sums = np.empty((len(weights), width, width))
-        for pool, rows in zip(sums, np.split(order, starts[1:]), strict=True):
-            pool[:] = level_products(
+        corners = np.empty((len(weights), size, size))
+        sides = np.empty((len(weights), width - size, width))
+        for k, rows in enumerate(np.split(order, starts[1:])):
+            found = level_products(
                 groups.between, products.coupling, rows, np.ones(len(rows))
             )
-        return cls(
-            products.gram, *rest, weights, np.diff(starts, append=levels) * 1.0, sums
-        )
+            corners[k], sides[k] = found[:size, :size], found[size:]
+        counts = np.diff(starts, append=levels) * 1.0
+        return cls(products.gram, *rest, weights, counts, corners, sides)
 
     def whitened(self, correlation: Correlation) -> "Pools":
         """Without serial errors there is nothing to whiten."""
@@ -75,27 +84,28 @@ class Pools:
 
     def reduced(self, basis: FloatArray) -> "Pools":
         """Return the pools of the columns X @ `basis`."""
-        size = len(self.further_gram)
-        # The further groupings' own block, which is most of a pool, stays as it is.
-        sums = np.empty((len(self.sums), *(size + basis.shape[1],) * 2))
-        for pool, whole in zip(sums, self.sums, strict=True):
-            below = basis.T @ whole[size:]
-            pool[:size, :size], pool[size:, size:] = (
-                whole[:size, :size],
-                below[:, size:] @ basis,
-            )
-            pool[size:, :size], pool[:size, size:] = below[:, :size], below[:, :size].T
+        size, sides = len(self.further_gram), basis.T @ self.sides
         return replace(
             self,
             gram=basis.T @ self.gram @ basis,
             further_coupling=self.further_coupling @ basis,
-            sums=sums,
+            sides=np.concatenate(
+                [sides[..., :size], sides[..., size:] @ basis], axis=2
+            ),
         )
 
     def explained(self, root: FloatArray, is_random: FloatArray) -> Explained:
         """Return what `Products.explained` would."""
-        inner = root[0, 0] ** 2 * self.weights + is_random[0]
+        ratio = float(root[0, 0] ** 2)
+        inner = ratio * self.weights + is_random[0]
+        if ratio not in self._latest:
+            if len(self._latest) == _RECENT:
+                del self._latest[next(iter(self._latest))]
+            self._latest[ratio] = np.tensordot(ratio / inner, self.corners, 1)
+        corner, side = self._latest[ratio], np.tensordot(ratio / inner, self.sides, 1)
         return Explained(
-            np.tensordot(root[0, 0] ** 2 / inner, self.sums, 1),
+            np.block([[corner, side[:, : len(corner)].T], [side]])
+            if len(corner)
+            else side,
             self.fixed_part + float(self.counts @ np.log(inner)),
         )
