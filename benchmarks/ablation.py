@@ -155,8 +155,8 @@ ABLATIONS = {
     "quadratic surfaces": Ablation(
         {f"{SURFACE}.Surface._quadratics": lambda self: []}, "surfaces"
     ),
-    "surface nodes grow with the rows": Ablation(
-        {f"{SURFACE}._MAX_FIRST_NODES": 19}, "large_surfaces"
+    "more nodes for a precise surface": Ablation(
+        {f"{SURFACE}._NOTABLE": np.inf}, "large_surfaces"
     ),
     # The choice of smoothing.
     "handover of uneven curves": Ablation(
@@ -178,7 +178,9 @@ ABLATIONS = {
     "allowance for overdispersion": Ablation(
         {"_smoothing.noise._ALPHA": 0.0}, tests="test_dispersion.py"
     ),
-    "refinement of the grid": Ablation({"_engine.driver._UNRESOLVED": 2.0}, "large"),
+    "refinement of the grid": Ablation(
+        {"_engine.resolution._UNRESOLVED": 2.0}, "large"
+    ),
     # Quantiles.
     **{
         f"quantile: {name}": Ablation(

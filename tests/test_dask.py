@@ -1,5 +1,7 @@
+import operator
 import os
 import pickle
+from functools import reduce
 
 import dask
 import dask.dataframe as dd
@@ -9,8 +11,10 @@ import pytest
 import statsmodels.api as sm
 from distributed import Client, LocalCluster
 from samples import assert_close, fit, mixed_frame
+from scipy import stats
 
 from ssbf_stats import AdditiveSSBF
+from ssbf_stats._input.reading.value_sample import ValueSample
 
 FORMULA = "y ~ s(x1) + s(np.sqrt(x2), by=g) + center(z)"
 CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
@@ -158,3 +162,22 @@ def test_reading_takes_one_pass_and_one_for_all_transforms():
     lazy = dd.from_map(lambda k: reads.append(k) or data[k::2], range(2), meta=data[:0])
     AdditiveSSBF.from_formula("y ~ s(x1.abs()) + center(z) + standardize(w)", lazy)
     assert sorted(reads) == [0, 0, 1, 1]
+
+
+def test_a_fit_reads_the_frame_twice_and_has_the_nodes_of_one_in_memory():
+    data, reads = mixed_frame(12_000), []
+    lazy = dd.from_map(lambda k: reads.append(k) or data[k::2], range(2), meta=data[:0])
+    found = fit("y ~ s(x1) + s(x2) + z", lazy)
+    assert sorted(reads) == [0, 0, 1, 1]
+    assert_agree(found, fit("y ~ s(x1) + s(x2) + z", data))
+
+
+@pytest.mark.parametrize("distinct", [50, 60_000, 70_000, 300_000])
+@pytest.mark.parametrize("origin", [0.0, 1.7e18])
+def test_the_sample_of_values_does_not_depend_on_the_partitions(distinct, origin):
+    x = origin + 1024.0 * (np.arange(300_000) % distinct)
+    whole = ValueSample.of(x).values
+    parts = map(ValueSample.of, np.split(x, [0, 10, 50_000, 190_000]))
+    assert set(reduce(operator.add, parts).values) == set(whole)
+    assert len(whole) == (distinct if distinct < 65_000 else 4096)
+    assert stats.ks_2samp(whole, np.unique(x)).statistic < 0.03

@@ -24,9 +24,6 @@ from ssbf_stats._rows.passes import Occupancy, Pass
 from ssbf_stats._terms.component import Component
 from ssbf_stats.exceptions import SmoothingWarning, _warn
 
-# A grid is refined when it is too coarse for this share of the rows.
-_UNRESOLVED = 0.35
-
 
 def fit_model(
     design: Design,
@@ -64,18 +61,16 @@ def fit_model(
             first.occupancy,
             options,
             loss.fixed_scale,
+            plan.would_refine,
             coarser,
         )
         report("choosing bandwidths")
         solution = loss.minimise(problem, first, report)
-        pairs = zip(layout.names, solution.choice.smoothers, strict=True)
-        coarse = [
-            name for name, smoother in pairs if smoother.unresolved_share > _UNRESOLVED
-        ]
-        if not plan.refine({name.term for name in coarse}):
+        if not plan.would_refine(smoothers := solution.choice.smoothers):
             break
+        plan.refine(smoothers)
         coarser = _on_rows(problem, solution)
-    if coarse:
+    if coarse := plan.too_coarse(smoothers):
         labels = ", ".join(name.label for name in coarse)
         serial = "cov_type='HAC'" if loss.quantile else "ar="
         _warn(

@@ -64,6 +64,8 @@ class Problem:
         The model's own, and then any working one, which only guides the smoothing.
     scale : float or None
         σ², if the loss fixes it.
+    would_refine : callable
+        Whether a fit with some smoothers only leads to finer grids, and need not be finished.
     coarser : RowEvaluator or None
         The fit on the grids before these, if there was one that converged.
     """
@@ -75,6 +77,7 @@ class Problem:
     occupancy: Occupancy
     options: Options
     scale: float | None
+    would_refine: Callable[[Sequence[Smoother]], bool]
     coarser: "RowEvaluator | None" = None
 
     @property

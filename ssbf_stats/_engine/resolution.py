@@ -1,7 +1,8 @@
 """How many nodes each smooth term gets."""
 
 from collections import Counter
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property
 
 from ssbf_stats._input.reading.design import Design
 from ssbf_stats._input.reading.sources import Source
@@ -9,6 +10,7 @@ from ssbf_stats._memory import available_memory, shortfall
 from ssbf_stats._rows.layout import Layout
 from ssbf_stats._terms.kinds import build_smooths, kind_of, survey_smooths
 from ssbf_stats._terms.labels import ComponentName, component_names
+from ssbf_stats._terms.protocol import Smoother
 from ssbf_stats._terms.smooth import Resolution
 from ssbf_stats._typing import FloatArray
 from ssbf_stats.exceptions import SmoothingWarning, _warn
@@ -16,6 +18,8 @@ from ssbf_stats.exceptions import SmoothingWarning, _warn
 # A square matrix of this size takes 0.8 GB, and its inverse about a minute.
 MAX_COLUMNS = 10_000
 MAX_NODES = 2001
+# A grid is refined when it is too coarse for this share of the rows.
+_UNRESOLVED = 0.35
 # Refinement that nobody asked for stops where a fit takes some seconds.
 _MAX_REFINED_TOTAL = 4000
 # Square matrices that a fit, its summary and its prediction intervals hold at most: 11.4
@@ -41,9 +45,7 @@ class GridPlan:
         ]
         self._check_size()
         self._warn_if_cut(grid_size or 0)
-        self._placements = (
-            source.reduce(partial(survey_smooths, design)) if self._kinds else ()
-        )
+        self._placements = survey_smooths(design, source)
 
     def _total(self, sizes: list[int]) -> int:
         """The nodes of all components."""
@@ -81,24 +83,38 @@ class GridPlan:
                     SmoothingWarning,
                 )
 
-    def _grow(self, term: int) -> bool:
-        columns = min(
+    def _finer_sizes(self, coarse: Sequence[ComponentName]) -> list[int]:
+        """Return each term's size once those of the `coarse` components have grown."""
+        sizes = self._sizes.copy()
+        if self._fixed or not coarse:
+            return sizes
+        limit = min(
+            _MAX_REFINED_TOTAL, self._most_columns - len(self._design.coding.names)
+        )
+        for term in sorted({name.term for name in coarse}):
+            sizes[term] = max(self._kinds[term].finer_size(sizes[term]), sizes[term])
+            while sizes[term] > self._sizes[term] and self._total(sizes) > limit:
+                sizes[term] -= 1
+        return sizes
+
+    @cached_property
+    def _most_columns(self) -> float:
+        return min(
             MAX_COLUMNS, (max(available_memory(), 0.0) / _bytes(self._design, 1)) ** 0.5
         )
-        limit = min(_MAX_REFINED_TOTAL, columns - len(self._design.coding.names))
-        sizes = self._sizes.copy()
-        sizes[term] = self._kinds[term].finer_size(sizes[term])
-        while sizes[term] > self._sizes[term] and self._total(sizes) > limit:
-            sizes[term] -= 1
-        if self._fixed or sizes[term] <= self._sizes[term]:
-            return False
-        self._sizes = sizes
-        return True
 
-    def refine(self, terms: set[int]) -> bool:
-        """Give these terms more nodes; False if none of them can have more."""
-        grown = [self._grow(term) for term in sorted(terms)]
-        return any(grown)
+    def too_coarse(self, smoothers: Sequence[Smoother]) -> list[ComponentName]:
+        """Return the components whose grids cannot follow the detail of these `smoothers`."""
+        pairs = zip(component_names(self._design), smoothers, strict=True)
+        return [name for name, each in pairs if each.unresolved_share > _UNRESOLVED]
+
+    def would_refine(self, smoothers: Sequence[Smoother]) -> bool:
+        """Tell whether a fit with these `smoothers` will be made again on finer grids."""
+        return self._finer_sizes(self.too_coarse(smoothers)) != self._sizes
+
+    def refine(self, smoothers: Sequence[Smoother]) -> None:
+        """Give more nodes to the terms that need them and can have them."""
+        self._sizes = self._finer_sizes(self.too_coarse(smoothers))
 
     def layout(self) -> Layout:
         """The model's columns at the present sizes."""

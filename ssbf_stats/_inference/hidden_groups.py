@@ -135,7 +135,7 @@ def _compare(
     gram, flat = fit.sums.block(curve.columns), curve.null_space.shape[1]
     modes = curve.fine_basis(curve.modes(gram), edf)
     priors = curve.priors(modes.T @ gram)
-    shapes = priors.covariances if priors.undamped is None else priors.undamped
+    shapes = priors.covariances if priors.undamped is None else priors.undamped()
     hats = curve.interpolation(curve.to_unit([means.values]))
     basis = hats @ np.hstack([curve.null_space, modes])
     y = means.residuals + hats @ fit.coef[curve.columns]

@@ -139,7 +139,7 @@ class ScoredLoss(IteratedLoss, LikelihoodLoss):
         if mixed.has_marginal_likelihood(self, problem):
             return mixed.MarginalScoring(self, problem, first)
         scoring = Scoring(self, problem, first)
-        if problem.coarser and not self.parameter_count:
+        if problem.coarser:
             scoring.resume(problem.coarser)
         return scoring
 
@@ -190,10 +190,12 @@ class Scoring:
         )
 
     def resume(self, fitted: RowEvaluator) -> None:
-        """Take the first step from the means of a fit on other grids."""
-        summed = self.problem.sum_rows(partial(self.loss.rows_of, fitted))
+        """Take the first step from the means and the family's parameters on other grids."""
+        assert isinstance(fitted.loss, ScoredLoss)
+        loss = fitted.loss if self.loss.parameter_count else self.loss
+        summed = self.problem.sum_rows(partial(loss.rows_of, fitted))
         if np.isfinite(summed.tally.deviance):
-            self.summed = summed
+            self.loss, self.summed = loss, summed
 
     def run(self, report: Report) -> Solution:
         problem, width, maxiter = self.problem, self.width, self.problem.options.maxiter

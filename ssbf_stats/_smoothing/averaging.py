@@ -6,6 +6,7 @@ by a matrix. These matrices are averaged by their posterior weights, and the ave
 again the smoother of a prior.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -97,14 +98,17 @@ class Candidate:
         widest = _WIDEST * max(sums.square / reference.scale, sums.nobs)
         self._ridge = (_IMITATED / root**2) ** 2
         self._extent = 1 / root**2 / widest
+        self._shapes = priors.covariances
+        self._undamped = None if has_outliers else priors.undamped
         # There is one average, or under selection one for weak and one for strong curves.
-        self._shapes, self._curved = (
-            priors.covariances,
-            self._averages(priors.covariances),
-        )
-        if priors.undamped is not None and not has_outliers:
-            undamped = self._averages(priors.undamped)
-            self._curved = list(map(self._allowing_for, self._curved, undamped))
+        self._curved = self._averages(priors.covariances)
+
+    def _widened(self) -> list[_Average]:
+        """Return the averages, with bands that allow for any undamped shapes."""
+        if self._undamped is None:
+            return self._curved
+        undamped = self._averages(self._undamped())
+        return list(map(self._allowing_for, self._curved, undamped))
 
     def _averages(self, covariances: FloatArray, bent: bool = False) -> list[_Average]:
         """Average over the sizes of these shapes; if `bent`, weigh each by its edf too."""
@@ -127,13 +131,16 @@ class Candidate:
         fits = (found.kept * z[:, None]) @ back
 
         def average(sizes: SizePosterior) -> _Average:
-            weights = sizes.weights
-            smoother = ((axes * (weights[:, None] @ sizes.kept)) @ back).sum(0)
-            deviations = (fits - smoother @ self._score) * np.sqrt(weights)[..., None]
+            # With much evidence, most shapes and sizes have no weight within rounding.
+            weights, counts = sizes.weights, sizes.weights > 1e-20
+            used = counts.any(1)
+            shrunk = axes[used] * (weights[:, None] @ sizes.kept)[used]
+            smoother = (shrunk @ back[used]).sum(0)
+            deviations = fits[counts] - smoother @ self._score
+            deviations *= np.sqrt(weights[counts])[:, None]
             smoother = np.linalg.solve(
                 np.eye(len(smoother)) + smoother * self._ridge, smoother
             )
-            deviations = deviations.reshape(-1, len(smoother))
             scale = self._likelihood.scale(float((weights * sizes.rss).sum()))
             return _Average(smoother, deviations.T @ deviations / scale, sizes)
 
@@ -157,12 +164,15 @@ class Candidate:
         Under serial errors, data that look like a line say little. The band then also
         allows for a prior that expects a bend, without which it covers 91% of a slow wave.
         """
-        (curved,) = self._curved
-        if is_serial:
-            curved = self._allowing_for(
-                curved, *self._averages(self._shapes, bent=True)
-            )
-        return _as_prior(self._basis, curved.smoother, curved.between)
+
+        def between() -> FloatArray:
+            (curved,) = self._widened()
+            if is_serial:
+                (bent,) = self._averages(self._shapes, bent=True)
+                curved = self._allowing_for(curved, bent)
+            return curved.between
+
+        return _as_prior(self._basis, self._curved[0].smoother, between)
 
     @cached_property
     def kinds(self) -> Kinds:
@@ -178,26 +188,26 @@ class Candidate:
         curve with a free line, which is how it is treated without selection.
         """
         kinds, z, count = self.kinds, self._split.score, len(self._split.score)
-        score = np.append(z, self._score)
+        score, curved = np.append(z, self._score), self._widened()
         smoothers, within = np.zeros((2, len(chances), len(score), len(score)))
         smoothers[:, :count, :count] = np.multiply.outer(kinds.kept, np.eye(count))
         within[:, :count, :count] = np.multiply.outer(
             kinds.kept_variance, np.outer(z, z) / self._scale
         )
-        smoothers[CURVES, count:, count:] = [each.smoother for each in self._curved]
-        within[CURVES, count:, count:] = [each.between for each in self._curved]
+        smoothers[CURVES, count:, count:] = [each.smoother for each in curved]
+        within[CURVES, count:, count:] = [each.between for each in curved]
         smoother = np.tensordot(chances, smoothers, 1)
         gaps = (smoothers - smoother) @ score
         between = (
             np.tensordot(chances, within, 1) + gaps.T * chances @ gaps / self._scale
         )
-        strong = self._curved[-1]
+        strong = curved[-1]
         gap = np.append(z, strong.smoother @ self._score) - smoother @ score
         error = linalg.block_diag(np.eye(count), strong.smoother + strong.between)
         doubt = _positive_root(
             error + np.outer(gap, gap) / self._scale - smoother - between
         )
-        penalty = _as_prior(self._basis, smoother, between).penalty
+        penalty = _as_prior(self._basis, smoother, lambda: between).penalty
         edf = float(np.trace(smoother[count:, count:]))
         return Averaged(replace(penalty, doubt=self._basis @ doubt), edf)
 
@@ -234,7 +244,9 @@ def _prior(
     return np.maximum(shape_weights[:, None] * prior, 1e-250)
 
 
-def _as_prior(basis: FloatArray, smoother: FloatArray, between: FloatArray) -> Averaged:
+def _as_prior(
+    basis: FloatArray, smoother: FloatArray, between: Callable[[], FloatArray]
+) -> Averaged:
     """Find the prior whose posterior mean has this `smoother` matrix in the `basis`."""
     share, directions = np.linalg.eigh(smoother)
     # What is shrunk a billionfold is no part of any fit.
@@ -244,7 +256,9 @@ def _as_prior(basis: FloatArray, smoother: FloatArray, between: FloatArray) -> A
     )
     inverse = directions / np.sqrt(share)
     penalty = Penalty(
-        basis @ (directions * np.sqrt(share)), 1 - share, inverse.T @ between @ inverse
+        basis @ (directions * np.sqrt(share)),
+        1 - share,
+        lambda: inverse.T @ between() @ inverse,
     )
     return Averaged(penalty, float(share.sum()))
 

@@ -239,7 +239,13 @@ class Selection:
                 position,
                 self._noise.has_outliers,
             ).averaged(self._noise.is_serial)
-        return self._smoother(position, *found)
+        at, reference = component.columns, self.reference
+        shows_cells = component.shows_cells(
+            reference.coef[at],
+            self._sums.block(at),
+            reference.scale * (found.edf + component.null_space.shape[1]),
+        )
+        return replace(self._smoother(position, *found), shows_cells=shows_cells)
 
     def _smoother(
         self, position: int, penalty: Penalty, edf: float

@@ -187,28 +187,44 @@ def _with_enough_modes(
     variance: float | None,
 ) -> Reference:
     """Double a component's modes while the fit uses most of them, or the rest hold signal."""
-    available = np.array([len(each.variances) for each in modes], int)
+    pairs = zip(modes, components, strict=True)
+    available = np.array([min(len(m.variances), c.most_modes) for m, c in pairs], int)
     # Selection is for many terms, most of which need few modes.
     counts = np.array([c.first_modes() // (1 + c.selectable) for c in components], int)
+    # The modes are orthonormal over the rows, unless those are dependent.
+    information = [
+        np.einsum("ik,ik->k", m.basis, sums.gram[c.columns, c.columns] @ m.basis)
+        if c.start in sums.local
+        else np.ones(len(m.variances))
+        for m, c in zip(modes, components, strict=True)
+    ]
     while True:
         counts = np.minimum(counts, available)
         fit = _unsized(sums, components, modes, counts, variance)
         selects = any(component.selectable for component in components)
         fit = (_with_selection if selects else _with_sizes)(fit, components)
         residual = sums.cross - sums.gram @ fit.coef
-        too_few = fit.edf > 0.8 * counts
+        wanted = np.where(fit.edf > 0.8 * counts, 2 * counts, counts)
         for k in np.flatnonzero(counts < available).tolist():
-            at, rest = components[k].columns, modes[k].basis[:, counts[k] :]
-            scores = rest.T @ residual[at]
-            expected = fit.scale * np.einsum("ik,ik->", rest, sums.gram[at, at] @ rest)
-            # That is five standard deviations above the mean of a chi-square.
-            too_few[k] |= scores @ scores > expected * (
-                1 + 5 * np.sqrt(2 / len(scores))
-            )
-        too_few &= counts < available
-        if not too_few.any():
+            at, basis = components[k].columns, modes[k].basis
+            squares = (residual[at] @ basis) ** 2
+            needed = _with_all_signal(squares, fit.scale * information[k], counts[k])
+            wanted[k] = max(wanted[k], needed)
+        if (np.minimum(wanted, available) == counts).all():
             return fit
-        counts[too_few] *= 2
+        counts = wanted
+
+
+def _with_all_signal(squares: FloatArray, expected: FloatArray, count: int) -> int:
+    """Double `count` until the later modes' squared scores (K,) are about as `expected`."""
+    while (left := len(squares) - count) > 0:
+        # That is five standard deviations above the mean of a chi-square.
+        if squares[count:].sum() <= expected[count:].sum() * (
+            1 + 5 * np.sqrt(2 / left)
+        ):
+            break
+        count *= 2
+    return count
 
 
 def _unsized(

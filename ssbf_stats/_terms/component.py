@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple, TypedDict
@@ -26,6 +27,8 @@ EMPTY = 1e-6
 MAX_EDF_SHARE = 0.3
 # Modes per degree of freedom that a penalised fit draws on, beyond the first ones.
 _MODES_PER_EDF = 1.3
+# So many modes cost under a second, and are drawn on whatever the grid.
+_CHEAP_MODES = 400
 
 
 class Modes(NamedTuple):
@@ -42,12 +45,12 @@ class Modes(NamedTuple):
 class Priors(NamedTuple):
     """Covariances (shapes, K, K) of K coefficients, and each shape's prior weight.
 
-    If they were damped for the sake of the estimate, `undamped` has them as they were.
+    If they were damped for the sake of the estimate, `undamped` gives them as they were.
     """
 
     covariances: FloatArray
     weights: FloatArray
-    undamped: FloatArray | None = None
+    undamped: Callable[[], FloatArray] | None = None
 
 
 class Coverage(TypedDict):
@@ -215,9 +218,21 @@ class Component(ABC):
     def first_modes(self) -> int:
         """How many modes the choice of smoothing starts with; more are added if used."""
 
+    @property
+    def most_modes(self) -> int:
+        """How many modes the choice of smoothing may draw on.
+
+        Half of a fine grid's modes hold any fit that the grid resolves. The other half would
+        cost seven times as much, for a fit of which the user is warned in any case.
+        """
+        if self.df_limits[0] or not self.unresolved_share(self.size / 2):
+            return self.size
+        return max(self.size // 2, _CHEAP_MODES)
+
     def fine_basis(self, modes: Modes, edf: float) -> FloatArray:
         """Return the leading `modes` (M, K) that hold any penalised fit of about this edf."""
-        return modes.basis[:, : int(_MODES_PER_EDF * edf) + self.first_modes()]
+        count = int(_MODES_PER_EDF * edf) + self.first_modes()
+        return modes.basis[:, : min(count, self.most_modes)]
 
     @abstractmethod
     def priors(self, projection: FloatArray) -> Priors:
@@ -226,6 +241,14 @@ class Component(ABC):
     @abstractmethod
     def unresolved_share(self, edf: float) -> float:
         """One if the grid is too coarse for a penalised fit of this edf, or zero."""
+
+    def shows_cells(self, values: FloatArray, gram: FloatArray, noise: float) -> bool:
+        """Tell whether straight pieces between these `values` (M,) are a notable error.
+
+        `noise` is the sum of the fit's variances over the rows, with the weights of `gram`.
+        A curve has so many nodes that its edf is the sooner limit.
+        """
+        return False
 
     @abstractmethod
     def anchors(self, bandwidth: float) -> FloatArray:

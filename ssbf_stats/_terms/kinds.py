@@ -1,12 +1,14 @@
 """From the smooth terms of a formula to the objects that own their behaviour."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ssbf_stats._input.reading.design import Design
-from ssbf_stats._input.reading.sources import in_blocks
+from ssbf_stats._input.reading.sources import Source, in_blocks
 from ssbf_stats._input.reading.table import Table
 from ssbf_stats._terms.curve.term import CurveTerm
 from ssbf_stats._terms.grids.grid import Grid
@@ -55,21 +57,41 @@ class Placement:
         return Placement(sketches, np.stack([least.min(0), greatest.max(0)], -1))
 
 
-def survey_smooths(design: Design, table: Table) -> tuple[Placement, ...]:
-    """The `Placement` of each smooth term on these rows."""
-    return in_blocks(partial(_survey_block, design), _SKETCHED_ROWS, table)
+def survey_smooths(design: Design, source: Source) -> tuple[Placement, ...]:
+    """Return the `Placement` of each smooth term, from the source's samples or else from a pass.
+
+    A sample does not know the levels' ranges, and may lack a phase of a circle.
+    """
+    terms, samples = design.formula.smooths, source.samples
+    if any(
+        term.by in design.levels
+        or any(term.periodic)
+        or set(term.covariates) - set(samples)
+        for term in terms
+    ):
+        block = partial(_survey_block, design)
+        return source.reduce(partial(in_blocks, block, _SKETCHED_ROWS))
+    return tuple(
+        Placement(_sketches(design, k, samples), None) for k in range(len(terms))
+    )
+
+
+def _sketches(
+    design: Design, position: int, columns: Mapping[str, Any]
+) -> tuple[Sketch, ...]:
+    term = design.formula.smooths[position]
+    axes = zip(term.covariates, design.supports[position], term.periodic, strict=True)
+    return tuple(
+        Sketch.of(np.asarray(columns[code]), *support, periodic)
+        for code, support, periodic in axes
+    )
 
 
 def _survey_block(design: Design, table: Table) -> tuple[Placement, ...]:
     found = []
-    for term, supports in zip(design.formula.smooths, design.supports, strict=True):
+    for position, term in enumerate(design.formula.smooths):
         columns = [np.asarray(table.variables[code]) for code in term.covariates]
-        sketches = tuple(
-            Sketch.of(x, *support, periodic)
-            for x, support, periodic in zip(
-                columns, supports, term.periodic, strict=True
-            )
-        )
+        sketches = _sketches(design, position, table.variables)
         extremes = None
         if term.by in design.levels and len(table):
             level, count = design.column(term.by, table), len(design.levels[term.by])

@@ -9,7 +9,8 @@ As both operators of every component, it makes backfitting solve the joint penal
 least squares problem, whose map T is the posterior covariance over σ².
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import optimize, special
@@ -26,16 +27,21 @@ _LEAST_SHRINKAGE = 1e-4
 class Penalty:
     """A Gaussian prior, held as its `basis` U (M, K) and the diagonal (K,) of Π.
 
-    `spread` (K, K) is the covariance of a between the fits that were averaged, over σ².
+    `spread` gives the covariance (K, K) of a between the fits that were averaged, over σ².
+    That is costly, and only the bands of an iteration's last fit ask for it.
     `noise` is σ², where that is not the fit's own scale. Under selection the lines are part
     of U, N is at most the constant, and `doubt` is as in `PenalisedPart`, over σ.
     """
 
     basis: FloatArray
     precision: FloatArray
-    spread: FloatArray
+    spread: Callable[[], FloatArray]
     noise: float | None = None
     doubt: FloatArray | None = None
+    # The latest Gram block with its solution, which the steps of a fit ask for in turn.
+    _latest: list[FloatArray] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     @classmethod
     def with_edf(cls, modes: Modes, edf: float) -> "Penalty":
@@ -46,12 +52,16 @@ class Penalty:
             lambda size: special.expit(size + logs).sum() - target, -40, 40 - logs[-1]
         )
         kept = special.expit(log_size + logs)
-        return cls(modes.basis * np.sqrt(kept), 1 - kept, np.zeros((count, count)))
+        return cls(
+            modes.basis * np.sqrt(kept), 1 - kept, lambda: np.zeros((count, count))
+        )
 
     def _solve(
         self, component: Component, gram: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return B = [N | U] and the inverse of B'GB + diag(0, Π)."""
+        if self._latest and np.array_equal(self._latest[0], gram):
+            return self._latest[1], self._latest[2]
         flat = component.null_space
         flat = flat if self.doubt is None else flat[:, : int(component.centred)]
         basis = np.hstack([flat, self.basis])
@@ -59,7 +69,8 @@ class Penalty:
         penalised = np.arange(flat.shape[1], len(matrix))
         matrix[penalised, penalised] += self.precision
         scales = np.outer(matrix.diagonal(), matrix.diagonal()) ** -0.5
-        return basis, np.linalg.inv(matrix * scales) * scales
+        self._latest[:] = gram.copy(), basis, np.linalg.inv(matrix * scales) * scales
+        return self._latest[1], self._latest[2]
 
     def operator(self, component: Component, gram: FloatArray) -> FloatArray:
         """Return the smoother S = B (B'GB + diag(0, Π))⁻¹ B', of shape (M, M)."""
@@ -74,7 +85,7 @@ class Penalty:
         The bias of S is -B (B'GB + Π)⁻¹ Π a, and Π a has the variance σ² Π.
         """
         basis, inverse = self._solve(component, gram)
-        values, vectors = np.linalg.eigh(np.diag(self.precision) + self.spread)
+        values, vectors = np.linalg.eigh(np.diag(self.precision) + self.spread())
         root = vectors * np.sqrt((self.noise or noise) * np.maximum(values, 0.0))
         error = basis @ inverse[:, len(inverse) - len(root) :] @ root
         bias = basis @ inverse @ (basis.T @ gram) - np.eye(len(gram))
@@ -97,17 +108,19 @@ class Penalty:
 class PenalisedSmoother:
     """A whole component smoothed by a `penalty`, which has `edf` degrees of freedom.
 
-    `bandwidth` is that of a kernel that smooths about as much; NaN if none can.
+    `bandwidth` is that of a kernel that smooths about as much; NaN if none can. The fit
+    `shows_cells` if it is so precise that the straight pieces between nodes matter.
     """
 
     component: Component
     penalty: Penalty
     bandwidth: float
     edf: float
+    shows_cells: bool = False
 
     @property
     def unresolved_share(self) -> float:
-        return self.component.unresolved_share(self.edf)
+        return max(self.component.unresolved_share(self.edf), self.shows_cells)
 
     def operators(self, gram: FloatArray) -> Operators:
         operator = self.penalty.operator(self.component, gram)
@@ -115,7 +128,11 @@ class PenalisedSmoother:
 
     def noisier(self, factor: float, noise: float) -> "PenalisedSmoother":
         prior = self.penalty
-        scaled = factor * prior.precision, factor * prior.spread, factor * noise
+        scaled = (
+            factor * prior.precision,
+            lambda: factor * prior.spread(),
+            factor * noise,
+        )
         doubt = None if prior.doubt is None else prior.doubt / np.sqrt(factor)
         return replace(self, penalty=Penalty(prior.basis, *scaled, doubt))
 

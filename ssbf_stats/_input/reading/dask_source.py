@@ -7,6 +7,7 @@ from typing import Any
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from dask.diagnostics import ProgressBar
@@ -24,8 +25,16 @@ from ssbf_stats._input.formula.variables import read_variable
 from ssbf_stats._input.reading.sources import T, merge
 from ssbf_stats._input.reading.survey import KeyedLabels, Survey
 from ssbf_stats._input.reading.table import Table, read_table
+from ssbf_stats._input.reading.value_sample import ValueSample
 from ssbf_stats._loops.threads import single_threaded
-from ssbf_stats._typing import BoolArray, Column, DaskFrame, RowFrame, RowSeries
+from ssbf_stats._typing import (
+    BoolArray,
+    Column,
+    DaskFrame,
+    FloatArray,
+    RowFrame,
+    RowSeries,
+)
 
 # Partial results merged per task: few, since a worker holds them all at once.
 _FAN_IN = 4
@@ -62,14 +71,16 @@ class _Reader:
             table = table.with_roles(read_complete_roles(columns))
         return function(table)
 
-    def survey(self, probed: list[str], frame: pd.DataFrame) -> tuple[Any, ...]:
-        """The partition's survey, then a list with its probe for each of `probed`."""
+    def survey(
+        self, probed: list[str], sampled: list[str], frame: pd.DataFrame
+    ) -> tuple[Any, ...]:
+        """The partition's survey and samples, then a list with its probe for each of `probed`."""
         expressions = [self.formula.expressions[code] for code in probed]
         probes = [
             [Probe.of(e, frame, read_variable(e, frame))] if len(frame) else []
             for e in expressions
         ]
-        return self.apply(Survey.of, frame), *probes
+        return *self.apply(partial(_survey_and_samples, sampled), frame), *probes
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,7 @@ class DaskSource:
     progress: bool = False
     # The partitions, if they were read once and for all.
     tables: list[Table] | None = None
+    samples: Mapping[str, FloatArray] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -124,7 +136,7 @@ class DaskSource:
 
     def only(self, keep: Callable[[Table], BoolArray]) -> "DaskSource":
         reader = replace(self.reader, filters=(*self.reader.filters, keep))
-        return replace(self, reader=reader, tables=None)
+        return replace(self, reader=reader, tables=None, samples={})
 
     def collected(self, prepare: Callable[[Table], Table]) -> "DaskSource":
         return replace(self, tables=list(map(prepare, self.reduce(_alone))))
@@ -175,15 +187,35 @@ class DaskSource:
         result: T = state.compute()
         return result
 
-    def survey(self) -> Survey:
-        """Survey the rows. The same pass refuses terms that depend on other rows."""
-        expressions = self.reader.formula.expressions
-        probed = [code for code, e in expressions.items() if not is_elementwise(e)]
-        survey, *probes = self._reduce_frames(partial(self.reader.survey, probed))
+    def surveyed(self) -> tuple[Survey, "DaskSource"]:
+        """Survey and sample the rows. The same pass refuses terms that depend on other rows."""
+        formula = self.reader.formula
+        probed = [
+            code for code, e in formula.expressions.items() if not is_elementwise(e)
+        ]
+        sampled = list(
+            dict.fromkeys(c for term in formula.smooths for c in term.covariates)
+        )
+        survey, samples, *probes = self._reduce_frames(
+            partial(self.reader.survey, probed, sampled)
+        )
         for code, found in zip(probed, probes, strict=True):
-            settle_across_partitions(expressions[code], found)
-        result: Survey = survey
-        return result
+            settle_across_partitions(formula.expressions[code], found)
+        values = {
+            code: each.values for code, each in zip(sampled, samples, strict=True)
+        }
+        return survey, replace(self, samples=values)
+
+
+def _survey_and_samples(
+    codes: list[str], table: Table
+) -> tuple[Survey, tuple[ValueSample, ...]]:
+    """What is no column of numbers gets an empty sample, and is refused after the survey."""
+    columns = (table.variables.get(code) for code in codes)
+    return Survey.of(table), tuple(
+        ValueSample.of(x if isinstance(x, np.ndarray) and x.ndim == 1 else np.empty(0))
+        for x in columns
+    )
 
 
 def _alone(table: Table) -> list[Table]:

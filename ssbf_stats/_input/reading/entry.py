@@ -278,7 +278,8 @@ def _read_dask(
     frame, formula.extras = _with_extras(frame, extras)
     source = DaskSource.of(frame, formula, missing, subset)
     _learn_transforms(formula, source.fold)
-    return _design(formula, source.survey(), source), source
+    survey, source = source.surveyed()
+    return _design(formula, survey, source), source
 
 
 def _design(formula: Formula, survey: Survey, source: Source) -> Design:

@@ -12,7 +12,7 @@ from ssbf_stats._input.data.roles import Roles, read_clusters, read_complete_rol
 from ssbf_stats._input.reading.survey import KeyedLabels
 from ssbf_stats._input.reading.table import Table
 from ssbf_stats._loops import threads
-from ssbf_stats._typing import BoolArray, Column, Frame, RowFrame, RowSeries
+from ssbf_stats._typing import BoolArray, Column, FloatArray, Frame, RowFrame, RowSeries
 
 T = TypeVar("T")
 
@@ -23,6 +23,10 @@ class Source(Protocol):
     @property
     def is_shuffled(self) -> bool:
         """Whether the rows are known to have lost the order in which they were stored."""
+
+    @property
+    def samples(self) -> Mapping[str, FloatArray]:
+        """By a covariate's code, any sample of its values that spares a pass."""
 
     def reduce(self, function: Callable[[Table], T]) -> T:
         """`function` of each table, combined by `merge` in the order of the rows."""
@@ -83,6 +87,10 @@ class MemorySource:
     data: Frame | None = None
 
     is_shuffled = False
+
+    @property
+    def samples(self) -> Mapping[str, FloatArray]:
+        return {}
 
     def reduce(self, function: Callable[[Table], T]) -> T:
         return function(self.table)

@@ -31,6 +31,7 @@ from ssbf_stats._losses.estimated.search import (
     profile_covariance,
 )
 from ssbf_stats._losses.family import FamilyLoss
+from ssbf_stats._losses.mixed.scoring import has_marginal_likelihood
 from ssbf_stats._losses.scoring import Refined, RowSum, row_total
 from ssbf_stats._rows.design_matrix import DesignMatrix
 from ssbf_stats._rows.layout import Layout
@@ -104,6 +105,10 @@ class EstimatedLoss(FamilyLoss):
         """Return the covariances (k, n) of θ's scores with the linear predictor's."""
         return np.zeros((len(self.own), len(chunk)))
 
+    def expected_weights(self, chunk: Chunk, mean: FloatArray) -> FloatArray:
+        """Return the `working` weights, which some families have for less without residuals."""
+        return self.working(chunk, mean).weights
+
     # The parameters
 
     @property
@@ -150,7 +155,7 @@ class EstimatedLoss(FamilyLoss):
             loss = replace(pinned, own=point)
             each = loss.log_density(chunk, mean)
             if leverage:
-                each = each - leverage * np.log(loss.working(chunk, mean).weights) / 2
+                each = each - leverage * np.log(loss.expected_weights(chunk, mean)) / 2
             return float(counted(chunk, each).sum())
 
         with np.errstate(all="ignore"):
@@ -246,9 +251,12 @@ class EstimatedLoss(FamilyLoss):
     def minimise(self, problem: Problem, first: Pass, report: Report) -> Solution:
         loss = replace(self, start=None, errors=None)
         loss = replace(loss, has_intercept=bool(problem.layout.constant.any()))
-        if self.start is None:
+        resumes = problem.coarser and not has_marginal_likelihood(loss, problem)
+        if self.start is None and not resumes:
             loss, first = loss.started(problem, first)
         solution = FamilyLoss.minimise(loss, problem, first, report)
+        if problem.would_refine(solution.choice.smoothers):
+            return solution
         found = solution.loss
         assert isinstance(found, EstimatedLoss)
         errors = found._errors(problem, solution)

@@ -11,6 +11,9 @@ def trigamma(x: FloatArray) -> FloatArray:
     square = inverse * inverse
     series = 1 / 6 - square * (1 / 30 - square * (1 / 42 - square / 30))
     total = inverse + square * (0.5 + inverse * series)
-    for k in range(_SHIFT):
-        total = total + 1 / (x + k) ** 2
+    # The terms 1 / (x + k)² for k = 0 to 5, in pairs that share a division.
+    product, width = x * (x + 5), (2 * x + 5) ** 2
+    for offset in (0, 4, 6):
+        pair = 1 / (product + offset)
+        total += pair * (width * pair - 2)
     return total

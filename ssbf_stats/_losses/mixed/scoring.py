@@ -185,6 +185,8 @@ class MarginalScoring(Scoring):
     def run(self, report: Report) -> Solution:
         solution = super().run(report)
         choice = solution.choice
+        if self.problem.would_refine(choice.smoothers):
+            return solution
         search, reml = self._search(choice)
         theta = search.coordinates.point(choice.whitened.parameters, exact=True)
         found = search.evaluate(search.start(theta), search.state)

@@ -79,6 +79,10 @@ def _with_curves(
     # without which the RMSE is four times as large where σ varies a hundredfold.
     noise = max(summed.tally.dispersion, summed.tally.pearson / nobs, 1e-200)
     choice = problem.choose(summed, Noise(noise * calibration.inflation))
+    if problem.would_refine(choice.smoothers):
+        return Solution(
+            loss_at(calibration), summed, choice, level_of(problem, fit.coef)
+        )
     sums = choice.whitened.sums
     system = problem.system(choice)
     shaped = any(component.shape for component in problem.components)

@@ -5,6 +5,8 @@ K functions, as P C P' for the `projection` P (K, M) from node values to coeffic
 Sizes do not matter, since the marginal likelihood chooses them.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ssbf_stats._terms.component import Priors
@@ -49,7 +51,7 @@ def priors(grid: Grid, counts: FloatArray, projection: FloatArray) -> Priors:
     shapes = covariances(damped)
     weights = np.ones(len(shapes))
     weights[len(shapes) - _PLACES :] = _LOCAL_WEIGHT / _PLACES
-    undamped = covariances(projection) if damping.min() < 1 else None
+    undamped = partial(covariances, projection) if damping.min() < 1 else None
     return Priors(shapes, weights, undamped)
 
 

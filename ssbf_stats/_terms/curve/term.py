@@ -158,7 +158,9 @@ class CurveTerm(Smooth):
 
     @classmethod
     def finer_size(cls, size: int) -> int:
-        return min(5 * size // 2, _MAX_REFINED_NODES)
+        finer = min(5 * size // 2, _MAX_REFINED_NODES)
+        # A last short step would cost more than all the grids before it, and gain little.
+        return finer if 2 * finer >= 3 * size else size
 
     @classmethod
     def place_nodes(

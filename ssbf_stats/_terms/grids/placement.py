@@ -24,10 +24,12 @@ def exact_grid(
 
     None if the values are too many, or too unevenly spread.
     """
+    if not sketch.is_complete:
+        return None
     lower, upper = support
     # Values that differ by rounding alone must not become separate nodes.
     values = np.unique(np.round(sketch.values, 12) % (1 if periodic else 2))
-    if not (sketch.is_complete and 3 <= len(values) <= size):
+    if not 3 <= len(values) <= size:
         return None
     if periodic:
         # The circle is cut at a value, so that the user's seam has no say.

@@ -31,9 +31,13 @@ from ssbf_stats._typing import FloatArray, Points, Record
 _DEFAULT_POINTS = 31
 # Twice mgcv's default basis. The choice of smoothing adds more where they are used.
 _FIRST_MODES = 60
-# Nodes along each covariate are this many times n^(1/15), and no more than the second.
-# They grow so slowly because a fit costs the sixth power of their number.
-_NODE_RATE, _MAX_FIRST_NODES = 13, 29
+# Nodes along each covariate are this many times n^(1/15). They grow so slowly because a fit
+# costs the sixth power of their number.
+_NODE_RATE = 13
+# Where that makes the first number or more, the second is tried first, at a third of the cost.
+_COSTLY_NODES, _TRIAL_NODES = 25, 21
+# The squared error of interpolation that asks for more, as a share of the fit's variance.
+_NOTABLE = 0.1
 # All components share a budget of nodes. The rest are limits along each covariate.
 _NODE_BUDGET, _MIN_NODES, _MAX_REFINED_NODES, _MAX_NODES = 2500, 11, 33, 41
 # The secants of extrapolation span this share of the domain.
@@ -136,9 +140,26 @@ class Surface(Component):
         return Priors(covariances, np.array([weight for _, weight in shapes]))
 
     def unresolved_share(self, edf: float) -> float:
-        exact = all(grid.exact for grid in self.grids)
-        finer = not exact and max(self._shape) < _MAX_REFINED_NODES
+        exact, size = all(grid.exact for grid in self.grids), max(self._shape)
+        finer = not exact and SurfaceTerm.finer_size(size) > size
         return float(finer and edf > MAX_EDF_SHARE * self.occupied.sum())
+
+    def shows_cells(self, values: FloatArray, gram: FloatArray, noise: float) -> bool:
+        """The best line misses a parabola over a cell of width h by (h² f'')² / 720.
+
+        This is asked only of a trial grid, which has fewer nodes than the rows call for.
+        """
+        wanted = _NODE_RATE * self.counts.sum() ** (1 / 15)
+        if wanted < _COSTLY_NODES or max(self._shape) != _TRIAL_NODES:
+            return False
+        squares = np.zeros(self._shape)
+        for axis, grid in enumerate(self.grids):
+            if not grid.exact:
+                table = np.moveaxis(values.reshape(self._shape), axis, -1)
+                slopes = np.diff(table) / grid.cell_widths[: grid.size - 1]
+                bends = np.diff(slopes) * grid.spacing[1:-1]
+                np.moveaxis(squares, axis, -1)[:, 1:-1] += bends**2 / 720
+        return bool(gram.sum(1) @ squares.ravel() > _NOTABLE * noise)
 
     def anchors(self, bandwidth: float) -> FloatArray:
         return self.domain + _SECANT * (self.domain[:, ::-1] - self.domain)
@@ -197,12 +218,15 @@ class SurfaceTerm(Smooth):
     def first_size(cls, nobs: float, components: int, given: int | None) -> int:
         if given:
             return min(given, _MAX_NODES)
-        wanted = min(_NODE_RATE * nobs ** (1 / 15), _MAX_FIRST_NODES)
+        wanted = _NODE_RATE * nobs ** (1 / 15)
+        wanted = _TRIAL_NODES if wanted >= _COSTLY_NODES else wanted
         return max(int(min(wanted, (_NODE_BUDGET / components) ** 0.5)), _MIN_NODES)
 
     @classmethod
     def finer_size(cls, size: int) -> int:
-        return min(3 * size // 2, _MAX_REFINED_NODES)
+        finer = min(3 * size // 2, _MAX_REFINED_NODES)
+        # A last short step would cost more than all the grids before it, and gain little.
+        return finer if 2 * finer**2 >= 3 * size**2 else size
 
     @classmethod
     def place_nodes(
