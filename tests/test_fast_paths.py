@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import signal, sparse, special
 
 from ssbf_stats import AdditiveSSBF
-from ssbf_stats._dependence import gap_pools
+from ssbf_stats._dependence import gap_pools, nugget, series
 from ssbf_stats._engine import driver, progress
 from ssbf_stats._linalg import rank
+from ssbf_stats._terms import component
+from ssbf_stats._terms.surface import term as surface
 
 
 @pytest.mark.parametrize("whole", [False, True])
@@ -33,7 +35,7 @@ def test_pooled_gaps_give_the_likelihoods_peak(monkeypatch, whole):
         gap_pools.GapPools, "whitened", lambda *a: used.append(1) or whitened(*a)
     )
     pooled = model.fit()
-    monkeypatch.setattr(gap_pools, "_FEW_ROWS", np.inf)
+    monkeypatch.setattr(series, "_MANY_ROWS", np.inf)
     exact = model.fit()
     assert used
     assert_allclose(pooled.llf, exact.llf, rtol=0, atol=1e-3)
@@ -108,3 +110,87 @@ def test_scoring_resumes_on_a_finer_grid(monkeypatch):
     anew = model.fit()
     assert resumed._inference.fit.iterations < anew._inference.fit.iterations
     assert_allclose(resumed.fittedvalues, anew.fittedvalues, rtol=0.01)
+
+
+def test_a_familys_own_parameters_resume_too(monkeypatch):
+    rng = np.random.default_rng(0)
+    mean = special.expit(np.sin(50 * (x := rng.uniform(size=4000))))
+    data = pd.DataFrame({"x": x, "y": rng.beta(40 * mean, 40 * (1 - mean))})
+    model = AdditiveSSBF.from_formula("y ~ s(x)", data, family="beta")
+    resumed = model.fit()
+    monkeypatch.setattr(driver, "_on_rows", lambda problem, solution: None)
+    anew = model.fit()
+    assert resumed._fit.components[0].size > 51
+    assert_allclose(resumed.fittedvalues, anew.fittedvalues, rtol=0.005)
+    assert_allclose(resumed.family_params, anew.family_params, rtol=0.005)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_lagged_products_of_sparse_rows(order):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 9)) * (rng.uniform(size=(200, 9)) < 0.3)
+    regular = (rng.uniform(size=200) < 0.8) & (np.arange(200) >= order)
+    found = series._lagged_products(sparse.csr_matrix(rows), regular, order)
+    assert_allclose(found, series._lagged_products(rows, regular, order), atol=1e-12)
+
+
+def uneven_series(size, correlation_range, nugget=0.0):
+    rng = np.random.default_rng(0)
+    gaps, x, errors = rng.uniform(0.02, 2, size), *rng.normal(size=(2, size))
+    for k, move in enumerate(np.exp(-gaps[1:] / correlation_range), 1):
+        errors[k] = move * errors[k - 1] + np.sqrt(1 - move**2) * errors[k]
+    y = np.tanh(x) + errors + nugget * rng.normal(size=size)
+    return pd.DataFrame({"t": gaps.cumsum(), "x": x, "y": y})
+
+
+@pytest.mark.parametrize(
+    ("text", "correlation_range"), [("s(x)", 2), ("np.tanh(x) + s(t)", 100)]
+)
+def test_a_long_series_has_the_correlation_of_the_joint_search(
+    monkeypatch, text, correlation_range
+):
+    """Beside a trend, holding the curves' shapes would make the range too short."""
+    data = uneven_series(6000, correlation_range)
+    data["y"] += ("s(t)" in text) * 5 * np.sin(data["t"] / 300)
+    model = AdditiveSSBF.from_formula(f"y ~ {text}", data, ar=1, time="t")
+    joint = model.fit()
+    monkeypatch.setattr(series, "_MANY_ROWS", 1000)
+    found = model.fit()
+    assert_allclose(np.log(found.ar_params), np.log(joint.ar_params), rtol=0.005)
+
+
+def test_a_nugget_is_noticed_in_the_first_rows_of_a_long_series(monkeypatch):
+    monkeypatch.setattr(nugget, "_MOST_ROWS", 1000)
+    data = uneven_series(3000, 20, nugget=0.7).assign(late=np.arange(3000) > 2000)
+    for text in ("y ~ x", "y ~ x + late"):
+        with pytest.warns(UserWarning, match="nugget=True"):
+            AdditiveSSBF.from_formula(text, data, ar=1, time="t").fit()
+
+
+@pytest.mark.parametrize(("noise", "nodes"), [(1.0, 11), (0.1, 16)])
+def test_a_surface_gets_more_nodes_once_its_cells_would_show(monkeypatch, noise, nodes):
+    monkeypatch.setattr(surface, "_COSTLY_NODES", 20)
+    monkeypatch.setattr(surface, "_TRIAL_NODES", 11)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(4000, 2)), columns=["x", "z"])
+    data["y"] = np.sin(6 * data.x) * data.z + noise * rng.normal(size=4000)
+    found = AdditiveSSBF.from_formula("y ~ s(x, z)", data).fit()
+    assert found._fit.components[0].size == nodes**2
+
+
+def test_a_fit_that_is_short_of_modes_is_warned_of_and_more_nodes_help(monkeypatch):
+    monkeypatch.setattr(component, "_CHEAP_MODES", 10)
+    x = np.random.default_rng(0).uniform(size=3000)
+    data = pd.DataFrame({"x": x, "y": np.floor(20 * x) % 2})
+    model, found = AdditiveSSBF.from_formula("y ~ s(x)", data), {}
+    for size in (80, 160):
+        with pytest.warns(UserWarning, match="Raise grid_size"):
+            found[size] = model.fit(method="spline", grid_size=size)
+        assert 0.4 * size < found[size].edf.iloc[0] < 0.5 * size + 1
+    assert found[160].ssr < 0.7 * found[80].ssr
+
+
+def test_a_column_that_a_large_factor_holds_is_refused():
+    data = pd.DataFrame({"g": np.arange(2100) % 420, "y": np.sin(np.arange(2100))})
+    with pytest.raises(ValueError, match=r"z is collinear with .*C\(g\)"):
+        AdditiveSSBF.from_formula("y ~ C(g) + z", data.assign(z=data.g**2)).fit()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssbf_stats._linalg.rank import independent_columns
+from ssbf_stats._linalg.rank import independent_columns, is_surely_regular
 from ssbf_stats._linalg.reduction import Reduction
 from ssbf_stats._rows.layout import Layout
 from ssbf_stats._rows.sums import Sums
@@ -124,8 +124,12 @@ def _first_relation(
     lengths = np.sqrt(np.maximum(small.diagonal(), 1e-300))
     if absorption:
         small = reduction.gram(absorption.sums.gram)
-    small = small / lengths / lengths[:, None]
-    kept = independent_columns(small, ABSORBED if absorption else TOLERANCE).kept
+    small /= lengths
+    small /= lengths[:, None]
+    tolerance = ABSORBED if absorption else TOLERANCE
+    if is_surely_regular(small, tolerance):
+        return []
+    kept = independent_columns(small, tolerance).kept
     if len(kept) == len(small):
         return []
     first = int(np.setdiff1d(np.arange(len(small)), kept)[0])

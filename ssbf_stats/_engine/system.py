@@ -91,9 +91,13 @@ class System:
             self._estimates.append(component.centre(maps.estimate) * size)
             feedbacks.append(component.centre(maps.feedback) * size)
         self._feedback: list[_Block] = [least_squares, *feedbacks]
-        matrix = _block_product([block.T for block in self._feedback], gram).T
-        matrix /= scale[:, None]
-        matrix[parametric, parametric] = np.eye(parametric.stop)
+        # The parametric block is the identity, and a factor can make it most of the matrix.
+        matrix, smooth = np.eye(len(gram)).T, slice(parametric.stop, None)
+        matrix[smooth, parametric] = (least_squares.T @ gram[parametric, smooth]).T
+        matrix[smooth, parametric] /= scale[smooth, None]
+        for component, feedback in zip(components, feedbacks, strict=True):
+            at = component.columns
+            np.divide((feedback.T @ gram[at]).T, scale[:, None], out=matrix[:, at])
         for component, feedback in zip(components, feedbacks, strict=True):
             at = component.columns
             excess = gram[at, at] - sums.block(at)

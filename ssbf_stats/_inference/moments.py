@@ -116,9 +116,7 @@ class Inference:
         fit = self.fit
         if functionals is None:
             return self._moments(None, fit.map, corrected)
-        # Those of the parameters mostly pick one column each, and a factor may have thousands.
-        picks = 100 * np.count_nonzero(functionals) < functionals.size
-        maps = (sparse.csr_matrix(functionals) if picks else functionals) @ fit.map
+        maps = _times(functionals, fit.map)
         found = self._moments(functionals, maps, corrected)
         doubts = [
             functionals[:, component.columns] @ smoother.penalised.doubt
@@ -153,9 +151,16 @@ class Inference:
             if smoother.penalised is not None
         ]
         prior: FloatArray | float = 0.0
+        # The parametric columns are reproduced: on those, F T Q is F itself.
+        smooth = slice(fit.layout.starts[0], None)
+        weighted = maps @ fit.sums.gram[:, smooth]
         if corrected or penalised:
-            error = product(maps, fit.sums.gram)
-            error -= np.eye(len(error)) if functionals is None else functionals
+            error = np.zeros(maps.shape)
+            error[:, smooth] = weighted
+            if functionals is None:
+                error[smooth, smooth] -= np.eye(weighted.shape[1])
+            else:
+                error[:, smooth] -= functionals[:, smooth]
             factors = [np.empty((len(error), 0))]
             for at, part in penalised:
                 # What an error in one component's own smoother does to the functionals.
@@ -169,10 +174,28 @@ class Inference:
         if corrected:
             # To first order this is h²(C_K2 m''/2 + Delta), for every kind of term.
             maps = maps - self.pilot.left_product(error)
-        covariance = self.sandwich(maps) + prior
+            covariance = self.sandwich(maps)
+        elif self.covariance.meat is None and fit.score_covariance is fit.sums.gram:
+            covariance = self._own_sandwich(functionals, maps, weighted)
+        else:
+            covariance = self.sandwich(maps)
+        covariance += prior
         return Moments(
             maps @ fit.sums.cross + origin, covariance, self._inverse_df(maps)
         )
+
+    def _own_sandwich(
+        self, functionals: FloatArray | None, maps: FloatArray, weighted: FloatArray
+    ) -> FloatArray:
+        """Return σ² F T Q T'F', given `maps` F T and the smooth terms' columns of F T Q."""
+        count = self.fit.layout.starts[0]
+        covariance = weighted @ maps[:, count:].T
+        if functionals is None:
+            covariance[:count] += maps[:, :count].T
+        else:
+            covariance += _times(functionals[:, :count], maps[:, :count].T)
+        covariance *= self.fit.scale
+        return covariance
 
     def _inverse_df(self, maps: FloatArray) -> FloatArray:
         """Σ v_k² / n_k over (Σ v_k)², where node k has n_k rows and adds the variance v_k.
@@ -216,3 +239,14 @@ class Inference:
         return DegreesOfFreedom(
             covariance.df if covariance.use_t or robust else NORMAL_DF
         )
+
+
+def _times(functionals: FloatArray, matrix: FloatArray) -> FloatArray:
+    """Multiply them. Functionals mostly pick one column each, and there may be thousands."""
+    picks = (
+        len(functionals) > 200
+        and 100 * np.count_nonzero(functionals) < functionals.size
+    )
+    return np.asarray(
+        (sparse.csr_matrix(functionals) if picks else functionals) @ matrix
+    )

@@ -30,15 +30,24 @@ def diagonal_run(matrix: FloatArray) -> slice | None:
     if (size := len(matrix)) < _MANY_LEVELS:
         return None
 
-    def extends(k: int, at: slice) -> bool:
-        return matrix[k, k] != 0 and not (matrix[k, at].any() or matrix[at, k].any())
-
-    start = stop = size // 2
-    while stop < size and extends(stop, slice(start, stop)):
-        stop += 1
-    while start > 0 and extends(start - 1, slice(start, stop)):
-        start -= 1
-    return slice(start, stop) if 2 * (stop - start) > size else None
+    middle = size // 2
+    # The run lies between the nearest columns that the middle one meets.
+    met = np.flatnonzero((matrix[middle] != 0) | (matrix[:, middle] != 0))
+    start, stop = (
+        met[met < middle].max(initial=-1) + 1,
+        met[met > middle].min(initial=size),
+    )
+    if 2 * (stop - start) <= size:
+        return None
+    faults = matrix[start:stop, start:stop] != 0
+    faults[np.diag_indices(len(faults))] ^= True
+    # Of each pair of columns that meet, and of each zero on the diagonal, one must go.
+    earlier, later = start + np.sort(
+        np.divmod(np.flatnonzero(faults), len(faults)), axis=0
+    )
+    stop = later[earlier >= middle].min(initial=stop)
+    start = earlier[later < stop].max(initial=start - 1) + 1
+    return slice(int(start), int(stop)) if 2 * (stop - start) > size else None
 
 
 def _inverse(matrix: FloatArray) -> FloatArray:
@@ -88,3 +97,17 @@ def independent_columns(gram: FloatArray, tolerance: float) -> Rank:
         done += good + 1
         rest = rest[good + 1 :, good + 1 :] - tail[1:] @ tail[1:].T
     return Rank(np.array(kept, np.intp), lower[np.ix_(kept, kept)])
+
+
+def is_surely_regular(gram: FloatArray, tolerance: float) -> bool:
+    """Tell cheaply that no column is spanned by others, if most are a factor's dummies.
+
+    False says nothing. The `gram` and the `tolerance` are as for `independent_columns`.
+    """
+    if not (run := diagonal_run(gram)) or gram.diagonal()[run].min() <= tolerance:
+        return False
+    border = np.r_[: run.start, run.stop : len(gram)]
+    coupling = gram[run, border]
+    schur = gram[np.ix_(border, border)] - coupling.T / gram.diagonal()[run] @ coupling
+    # The columns come in another order here, for which the number of them is the margin.
+    return len(independent_columns(schur, tolerance * len(gram)).kept) == len(border)
