@@ -47,6 +47,8 @@ def frame(rows=200_000):
         share=rng.beta(10 * share, 10 * (1 - share)).clip(1e-9, 1 - 1e-9),
         amount=rng.gamma(rng.poisson(np.exp(mean / 4)), np.exp(mean / 4)),
         heavy=mean + rng.standard_t(4, rows),
+        event=1.0
+        * (rng.uniform(size=rows) < special.expit(mean - mean.mean() + 2 * effect)),
     )
 
 
@@ -139,6 +141,17 @@ KINDS = {
         partial(ours, f"sloped ~ {CURVES} + (1 + x2 | g)"),
         lmer(f"sloped ~ {SPLINES} + (1 + x2 | g)", 200_000),
         0.15,
+    ),
+    "binary, re() of 20,000 levels": (
+        partial(ours, f"event ~ {CURVES} + re(g)", family="binomial"),
+        (
+            "glmer, stopped unfinished",
+            partial(
+                in_r,
+                f"stopped(glmer(event ~ {SPLINES} + (1 | g), data, binomial, nAGQ=7))",
+            ),
+        ),
+        0.1,
     ),
     **{
         f"family {family}": (
