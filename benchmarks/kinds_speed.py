@@ -148,7 +148,7 @@ KINDS = {
             "glmer, stopped unfinished",
             partial(
                 in_r,
-                f"stopped(glmer(event ~ {SPLINES} + (1 | g), data, binomial, nAGQ=7))",
+                f"at_most(glmer(event ~ {SPLINES} + (1 | g), data, binomial, nAGQ=7), 120)",
             ),
         ),
         0.1,

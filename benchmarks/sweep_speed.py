@@ -21,6 +21,8 @@ from sweep import FAMILIES, variants
 from ssbf_stats import AdditiveSSBF
 
 NOTICEABLE = 1.0
+# The seconds after which gam is stopped.
+PATIENCE = 15
 # Sets on which a grid refines itself as far as it can: columns, family and quantile.
 HARD = {
     "stevedata::mm_nhis": (["fml", "perweight", "age", "inc"], "binomial", None),
@@ -57,7 +59,7 @@ def gam_seconds(built, results, matched):
         size = max(10 * 3 ** (len(names) - 1), int(1.3 * edf) * matched)
         size = min(size, len(built.data[names].drop_duplicates()) - 1)
         terms.append(f"s({', '.join(names)}, k={size})")
-    call = f"gam(y ~ {' + '.join(terms)}, {built.family}, data, method='REML')"
+    call = f"at_most(gam(y ~ {' + '.join(terms)}, {built.family}, data, method='REML'), {PATIENCE})"
     return run_r("kinds_speed.R", {"data": built.data}, call)["seconds"][0]
 
 

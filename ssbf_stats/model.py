@@ -490,7 +490,8 @@ class AdditiveSSBF(Model):
             raise ValueError(
                 "quantiles must be numbers between 0 and 1, such as [0.1, 0.9]."
             )
-        return QuantileCurves({q: models[q].fit(**options) for q in sorted(models)})
+        with progress(options.get("verbose")):
+            return QuantileCurves({q: models[q].fit(**options) for q in sorted(models)})
 
     def __getstate__(self) -> Record:
         source = self._source

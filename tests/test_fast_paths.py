@@ -16,6 +16,7 @@ from ssbf_stats._engine import driver, progress
 from ssbf_stats._linalg import rank
 from ssbf_stats._terms import component
 from ssbf_stats._terms.surface import term as surface
+from ssbf_stats.exceptions import SmoothingWarning, _muted
 
 
 @pytest.mark.parametrize("whole", [False, True])
@@ -194,3 +195,40 @@ def test_a_column_that_a_large_factor_holds_is_refused():
     data = pd.DataFrame({"g": np.arange(2100) % 420, "y": np.sin(np.arange(2100))})
     with pytest.raises(ValueError, match=r"z is collinear with .*C\(g\)"):
         AdditiveSSBF.from_formula("y ~ C(g) + z", data.assign(z=data.g**2)).fit()
+
+
+def test_quantiles_that_are_quick_one_by_one_share_a_clock(monkeypatch):
+    started, thread = [], progress.threading.Thread
+    monkeypatch.setattr(
+        progress.threading, "Thread", lambda **k: started.append(1) or thread(**k)
+    )
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    data = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(50, 2)), columns=["x", "y"]
+    )
+    model = AdditiveSSBF.from_formula("y ~ x", data)
+    model.fit_quantiles([0.3, 0.7])
+    model.fit()
+    assert len(started) == 2
+
+
+def test_a_surfaces_band_holds_the_error_of_its_cells():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(5000, 2)), columns=["x", "z"])
+    truth = np.sin(3 * data.x) * np.cos(4 * data.z)
+    data["y"] = truth + 0.005 * rng.normal(size=5000)
+    with _muted(SmoothingWarning):
+        found = AdditiveSSBF.from_formula("y ~ s(x, z)", data).fit(grid_size=12)
+    lower, upper = found.get_prediction().conf_int().T
+    assert 0.92 < np.mean((lower < truth) & (truth < upper)) < 0.995
+
+
+def test_tails_too_long_for_a_curves_detail_are_warned_of_and_the_remedy_works():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.standard_cauchy(20_000), [-1e5, 1e5])
+    truth = np.sin(3 * np.arcsinh(x))
+    data = pd.DataFrame({"x": x, "y": truth + 0.3 * rng.normal(size=len(x))})
+    with pytest.warns(SmoothingWarning, match=r"s\(np.arcsinh\(x\)\)"):
+        AdditiveSSBF.from_formula("y ~ s(x)", data).fit()
+    found = AdditiveSSBF.from_formula("y ~ s(np.arcsinh(x))", data).fit()
+    assert np.std(found.fittedvalues - truth) < 0.03

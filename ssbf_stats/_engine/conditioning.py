@@ -20,6 +20,8 @@ _HOPELESS = 1e8
 _SAME_RANKS = 0.9995
 # A df= or max_df= that is missed by more would show in the summary.
 _EDF_SLACK = 0.15
+# A curve with this share of its modes as edf would use more of them.
+_MOST_MODES_USED = 0.8
 
 
 def check_conditioning(fit: Fit) -> None:
@@ -34,6 +36,14 @@ def check_conditioning(fit: Fit) -> None:
             _warn(
                 f"{component.label} has {edf:.2f} degrees of freedom, the nearest to those asked "
                 "for that its rows allow. Transform a skewed covariate, or use method='spline'.",
+                SmoothingWarning,
+            )
+        if _lacks_digits(fit, component, edf):
+            code = component.covariates[0].code
+            _warn(
+                f"The rows of {component.label} crowd into so small a part of its range that the "
+                "curve cannot follow their detail, and its band may miss. Shorten the tails, as "
+                f"s(np.arcsinh({code})) or a logarithm does.",
                 SmoothingWarning,
             )
     gram, count = fit.sums.gram, fit.layout.starts[0]
@@ -82,6 +92,14 @@ def check_conditioning(fit: Fit) -> None:
         "smooth. Remove one of them unless you mean to assume that.",
         SmoothingWarning,
     )
+
+
+def _lacks_digits(fit: Fit, component: Component, edf: float) -> bool:
+    """Tell whether a curve uses up its modes, most of which were lost in rounding."""
+    if len(component.grids) > 1 or edf < _MOST_MODES_USED * component.first_modes():
+        return False
+    modes = len(component.modes(fit.sums.block(component.columns)).variances)
+    return bool(edf > _MOST_MODES_USED * modes and 2 * modes < component.occupied.sum())
 
 
 def lines_left_out(fit: Fit) -> str | None:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from shutil import get_terminal_size
 from typing import TextIO
 
@@ -12,6 +13,8 @@ Report = Callable[[str], None]
 
 # In seconds: how long a fit runs before it shows that unasked, and how often it does then.
 _PATIENCE, _INTERVAL = 3.0, 0.5
+# The line that is being shown. Several fits of one call share it, and so share its clock.
+_SHOWN: ContextVar[Report | None] = ContextVar("shown", default=None)
 
 
 def silent(message: str) -> None:
@@ -36,6 +39,9 @@ def progress(verbose: bool | None) -> Iterator[Report]:
     if verbose is not None or not _is_watched(stream := sys.stderr):
         yield silent
         return
+    if outer := _SHOWN.get():
+        yield outer
+        return
     steps, done = ["starting"], threading.Event()
 
     def show() -> None:
@@ -57,9 +63,11 @@ def progress(verbose: bool | None) -> Iterator[Report]:
     except RuntimeError:  # The process may have no further thread.
         yield steps.append
         return
+    token = _SHOWN.set(steps.append)
     try:
         yield steps.append
     finally:
+        _SHOWN.reset(token)
         done.set()
         clock.join()
 

@@ -240,12 +240,12 @@ class Selection:
                 self._noise.has_outliers,
             ).averaged(self._noise.is_serial)
         at, reference = component.columns, self.reference
-        shows_cells = component.shows_cells(
+        errors = component.cell_errors(
             reference.coef[at],
             self._sums.block(at),
             reference.scale * (found.edf + component.null_space.shape[1]),
         )
-        return replace(self._smoother(position, *found), shows_cells=shows_cells)
+        return replace(self._smoother(position, *found), cell_errors=errors)
 
     def _smoother(
         self, position: int, penalty: Penalty, edf: float

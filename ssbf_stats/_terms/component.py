@@ -242,12 +242,19 @@ class Component(ABC):
     def unresolved_share(self, edf: float) -> float:
         """One if the grid is too coarse for a penalised fit of this edf, or zero."""
 
-    def shows_cells(self, values: FloatArray, gram: FloatArray, noise: float) -> bool:
-        """Tell whether straight pieces between these `values` (M,) are a notable error.
+    def cell_errors(
+        self, values: FloatArray, gram: FloatArray, noise: float
+    ) -> FloatArray | None:
+        """Return the typical error (M,) of straight pieces between these `values`, if notable.
 
         `noise` is the sum of the fit's variances over the rows, with the weights of `gram`.
         A curve has so many nodes that its edf is the sooner limit.
         """
+        return None
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether its grid is a cheap one, to be refined if it has any `cell_errors`."""
         return False
 
     @abstractmethod

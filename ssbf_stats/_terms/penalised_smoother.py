@@ -108,19 +108,21 @@ class Penalty:
 class PenalisedSmoother:
     """A whole component smoothed by a `penalty`, which has `edf` degrees of freedom.
 
-    `bandwidth` is that of a kernel that smooths about as much; NaN if none can. The fit
-    `shows_cells` if it is so precise that the straight pieces between nodes matter.
+    `bandwidth` is that of a kernel that smooths about as much; NaN if none can. A fit has
+    `cell_errors` (M,) if it is so precise that the straight pieces between nodes matter.
     """
 
     component: Component
     penalty: Penalty
     bandwidth: float
     edf: float
-    shows_cells: bool = False
+    cell_errors: FloatArray | None = None
 
     @property
     def unresolved_share(self) -> float:
-        return max(self.component.unresolved_share(self.edf), self.shows_cells)
+        if self.cell_errors is not None and self.component.is_on_trial:
+            return 1.0
+        return self.component.unresolved_share(self.edf)
 
     def operators(self, gram: FloatArray) -> Operators:
         operator = self.penalty.operator(self.component, gram)
@@ -138,10 +140,15 @@ class PenalisedSmoother:
 
     def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
         component = self.component
+        part = self.penalty.part(component, gram, np.ones(component.size), noise)
+        if self.cell_errors is not None:
+            # Between nodes, independent errors keep 2/3 of their variance along each covariate.
+            errors = np.diag(self.cell_errors * 1.5 ** (len(component.grids) / 2))
+            part = replace(part, error=np.hstack([part.error, errors]))
         return FittedSmoother(
             self.bandwidth,
             None,
             self.penalty.operator(component, gram),
             component.anchors(self.bandwidth),
-            self.penalty.part(component, gram, np.ones(component.size), noise),
+            part,
         )

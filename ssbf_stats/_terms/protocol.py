@@ -81,7 +81,8 @@ class PenalisedPart:
     share : (M,)
         Its weight t at each node; the kernel has the rest.
     error : (M, K)
-        t times a factor of the covariance that its bias has under the prior.
+        t times a factor of the covariance that its bias has under the prior, and from any
+        notable error of interpolation.
     bias : (M, M) or None
         t (S G - I), its share of the bias for a given truth. None if t is all ones.
     basis, precision : (M, K), (K,)

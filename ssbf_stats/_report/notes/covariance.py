@@ -15,10 +15,13 @@ def covariance(inference: Inference) -> str:
         " The covariance was not positive semidefinite, and was repaired to have no "
         "negative eigenvalues."
     )
+    effects = " A fixed effect's own noise is the model's, also in predictions."
     return (
         _assumptions(inference)
         + repair * inference.covariance.repaired
         + _vanished(inference)
+        + effects
+        * (inference.covariance.meat is not None and inference.fit.groupings.has_fixed)
     )
 
 

@@ -36,7 +36,7 @@ _FIRST_MODES = 60
 _NODE_RATE = 13
 # Where that makes the first number or more, the second is tried first, at a third of the cost.
 _COSTLY_NODES, _TRIAL_NODES = 25, 21
-# The squared error of interpolation that asks for more, as a share of the fit's variance.
+# The squared error of interpolation that is notable, as a share of the fit's variance.
 _NOTABLE = 0.1
 # All components share a budget of nodes. The rest are limits along each covariate.
 _NODE_BUDGET, _MIN_NODES, _MAX_REFINED_NODES, _MAX_NODES = 2500, 11, 33, 41
@@ -144,22 +144,26 @@ class Surface(Component):
         finer = not exact and SurfaceTerm.finer_size(size) > size
         return float(finer and edf > MAX_EDF_SHARE * self.occupied.sum())
 
-    def shows_cells(self, values: FloatArray, gram: FloatArray, noise: float) -> bool:
-        """The best line misses a parabola over a cell of width h by (h² f'')² / 720.
-
-        This is asked only of a trial grid, which has fewer nodes than the rows call for.
-        """
-        wanted = _NODE_RATE * self.counts.sum() ** (1 / 15)
-        if wanted < _COSTLY_NODES or max(self._shape) != _TRIAL_NODES:
-            return False
+    def cell_errors(
+        self, values: FloatArray, gram: FloatArray, noise: float
+    ) -> FloatArray | None:
+        """Over a cell of width h, the best line misses by the mean square (h² f'')² / 720."""
         squares = np.zeros(self._shape)
         for axis, grid in enumerate(self.grids):
             if not grid.exact:
                 table = np.moveaxis(values.reshape(self._shape), axis, -1)
                 slopes = np.diff(table) / grid.cell_widths[: grid.size - 1]
-                bends = np.diff(slopes) * grid.spacing[1:-1]
-                np.moveaxis(squares, axis, -1)[:, 1:-1] += bends**2 / 720
-        return bool(gram.sum(1) @ squares.ravel() > _NOTABLE * noise)
+                bends = np.pad(
+                    np.diff(slopes) * grid.spacing[1:-1], [(0, 0), (1, 1)], "edge"
+                )
+                squares += np.moveaxis(bends**2 / 720, -1, axis)
+        is_notable = gram.sum(1) @ squares.ravel() > _NOTABLE * noise
+        return np.sqrt(squares.ravel()) if is_notable else None
+
+    @property
+    def is_on_trial(self) -> bool:
+        wanted = _NODE_RATE * self.counts.sum() ** (1 / 15)
+        return bool(wanted >= _COSTLY_NODES and max(self._shape) == _TRIAL_NODES)
 
     def anchors(self, bandwidth: float) -> FloatArray:
         return self.domain + _SECANT * (self.domain[:, ::-1] - self.domain)
