@@ -156,7 +156,7 @@ ABLATIONS = {
         {f"{SURFACE}.Surface._quadratics": lambda self: []}, "surfaces"
     ),
     "more nodes for a precise surface": Ablation(
-        {f"{SURFACE}._NOTABLE": np.inf}, "large_surfaces"
+        {"_terms.component._NOTABLE": np.inf}, "large_surfaces"
     ),
     # The choice of smoothing.
     "handover of uneven curves": Ablation(

@@ -12,6 +12,7 @@ UNITS = {
     "AER::Guns": "state",
     "AER::TeachingRatings": "prof",
     "carData::Blackmore": "subject",
+    "causaldata::castle": "sid",
     "causaldata::texas": "statefip",
     # The four sections of a core share its permeability.
     "datasets::rock": "perm",
@@ -25,8 +26,12 @@ UNITS = {
     "MASS::nlschools": "class",
     "mlmRev::Oxboys": "Subject",
     "nlme::Wheat2": "variety",
+    "openintro::hfi": "countries",
+    "openintro::mlb_teams": "team_name",
     "openintro::mlb_players_18": "name",
     "openintro::oscars": "name",
+    "sandwich::InstInnovation": "company",
+    "stevedata::USFAHR": "country",
     "wooldridge::crime3": "district",
 }
 

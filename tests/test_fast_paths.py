@@ -223,6 +223,18 @@ def test_a_surfaces_band_holds_the_error_of_its_cells():
     assert 0.92 < np.mean((lower < truth) & (truth < upper)) < 0.995
 
 
+@pytest.mark.parametrize("quantile", [None, 0.5])
+def test_a_splines_band_holds_the_error_of_its_cells(quantile):
+    rng = np.random.default_rng(0)
+    truth = 1e4 * np.sin(4 * (x := rng.uniform(size=1000)))
+    data = pd.DataFrame({"x": x, "y": truth + rng.normal(size=1000)})
+    found = AdditiveSSBF.from_formula("y ~ s(x)", data, quantile=quantile).fit(
+        method="spline"
+    )
+    lower, upper = found.get_prediction().conf_int().T
+    assert 0.9 < np.mean((lower < truth) & (truth < upper)) < 0.995
+
+
 def test_tails_too_long_for_a_curves_detail_are_warned_of_and_the_remedy_works():
     rng = np.random.default_rng(0)
     x = np.append(rng.standard_cauchy(20_000), [-1e5, 1e5])

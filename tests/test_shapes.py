@@ -103,3 +103,19 @@ def test_closely_related_covariates(data):
     results = fit("y ~ s(x1, shape='increasing') + s(x2)", data, bw=0.2)
     assert holds(results.component("x1").estimate, "increasing")
     assert results.rsquared > fit("y ~ s(x2)", data, bw=0.2).rsquared - 0.005
+
+
+def test_a_fall_among_the_noisiest_rows_contradicts_the_constraint():
+    x = np.linspace(0, 1, 400)
+    deviation = np.exp(9 * x - 9)
+    noise = deviation * np.random.default_rng(0).normal(size=len(x))
+    data = pd.DataFrame({"x": x, "y": 10 * np.sin(2.1 * x) + noise, "w": deviation**-2})
+    found = fit("y ~ s(x, shape='increasing')", data, {"weights": "w"}, method="spline")
+    assert "contradict" in str(found.summary())
+
+
+def test_a_levels_band_on_the_mean_is_monotone(data):
+    found = fit("y ~ s(x1, by=g, shape='decreasing')", data)
+    on_mean = found.component(1, which="mean")
+    assert holds(on_mean.lower, "decreasing")
+    assert holds(on_mean.upper, "decreasing")

@@ -268,7 +268,9 @@ class Reml:
                 break
         is_singular = self.coordinates.singular(point)
         if is_singular or np.abs(point - used).max() > STEP / 10 * bool(components):
-            del whitened  # Two sets of sums would be the peak of a clustered fit's memory.
+            del (
+                whitened
+            )  # Two sets of sums would be the peak of a clustered fit's memory.
             whitened = self._at(point)
         multiples = best[-1] - np.arange(0, 13, 3)
         independent = min(

@@ -29,6 +29,8 @@ MAX_EDF_SHARE = 0.3
 _MODES_PER_EDF = 1.3
 # So many modes cost under a second, and are drawn on whatever the grid.
 _CHEAP_MODES = 400
+# The squared error of interpolation that is notable, as a share of the fit's variance.
+_NOTABLE = 0.1
 
 
 class Modes(NamedTuple):
@@ -248,9 +250,22 @@ class Component(ABC):
         """Return the typical error (M,) of straight pieces between these `values`, if notable.
 
         `noise` is the sum of the fit's variances over the rows, with the weights of `gram`.
-        A curve has so many nodes that its edf is the sooner limit.
+        Over a cell of width h, the best line misses by the mean square (h² f'')² / 720.
         """
-        return None
+        table = values.reshape([grid.size for grid in self.grids])
+        squares = np.zeros(table.shape)
+        for axis, grid in enumerate(self.grids):
+            if not grid.exact:
+                slopes = (
+                    np.diff(np.moveaxis(table, axis, -1))
+                    / grid.cell_widths[: grid.size - 1]
+                )
+                bends = np.diff(slopes) * grid.spacing[1:-1]
+                # The two end nodes take the bends of their neighbours.
+                bends = bends.take(np.arange(grid.size) - 1, axis=-1, mode="clip")
+                squares += np.moveaxis(bends**2 / 720, -1, axis)
+        is_notable = gram.sum(1) @ squares.ravel() > _NOTABLE * noise
+        return np.sqrt(squares.ravel()) if is_notable else None
 
     @property
     def is_on_trial(self) -> bool:

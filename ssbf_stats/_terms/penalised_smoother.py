@@ -138,17 +138,21 @@ class PenalisedSmoother:
         doubt = None if prior.doubt is None else prior.doubt / np.sqrt(factor)
         return replace(self, penalty=Penalty(prior.basis, *scaled, doubt))
 
+    def part(self, gram: FloatArray, share: FloatArray, noise: float) -> PenalisedPart:
+        """Return the `Penalty.part`, with any `cell_errors` among its errors."""
+        part = self.penalty.part(self.component, gram, share, noise)
+        if self.cell_errors is None:
+            return part
+        # Between nodes, independent errors keep 2/3 of their variance along each covariate.
+        errors = share * self.cell_errors * 1.5 ** (len(self.component.grids) / 2)
+        return replace(part, error=np.hstack([part.error, np.diag(errors)]))
+
     def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
         component = self.component
-        part = self.penalty.part(component, gram, np.ones(component.size), noise)
-        if self.cell_errors is not None:
-            # Between nodes, independent errors keep 2/3 of their variance along each covariate.
-            errors = np.diag(self.cell_errors * 1.5 ** (len(component.grids) / 2))
-            part = replace(part, error=np.hstack([part.error, errors]))
         return FittedSmoother(
             self.bandwidth,
             None,
             self.penalty.operator(component, gram),
             component.anchors(self.bandwidth),
-            part,
+            self.part(gram, np.ones(component.size), noise),
         )

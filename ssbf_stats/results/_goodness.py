@@ -39,6 +39,7 @@ class GoodnessMethods(FittedState):
             has_ratio = fit.loss.compares_by_ssr or (
                 fit.loss.has_likelihood and not fit.is_quasi
             )
+            has_sum = not fit.design.is_survival
             test = (
                 "full.compare_lr_test(restricted)"
                 if has_ratio and not varies
@@ -47,7 +48,7 @@ class GoodnessMethods(FittedState):
             _warn(
                 "Sums of squares compare least squares fits on independent rows only, so "
                 "a table of anova_lm is wrong for this fit. Test with "
-                f"{test}; for the sum itself, use pearson_chi2.",
+                f"{test}{'; for the sum itself, use pearson_chi2' * has_sum}.",
                 SSBFWarning,
             )
         return self._fit.goodness.pearson_chi2

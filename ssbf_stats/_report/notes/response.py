@@ -83,8 +83,13 @@ def shapes(inference: Inference) -> Iterator[str]:
         if component.shape is None:
             continue
         # The constraint's pull along its own direction, against the noise in that direction.
-        change = fit.constrained[component.columns]
-        direction = fit.sums.block(component.columns) @ change
+        # The centring adds a constant to it, which is no pull under the fit's own weights.
+        change, gram = (
+            fit.constrained[component.columns],
+            fit.sums.block(component.columns),
+        )
+        change = change - gram.sum(0) @ change / gram.sum()
+        direction = gram @ change
         noise = inference.moments(
             direction[None] @ node_values(fit, position), False
         ).covariance[0, 0]
@@ -96,7 +101,7 @@ def shapes(inference: Inference) -> Iterator[str]:
         verdict = (
             "but the data contradict that: compare the fit without shape="
             if bound
-            else "and the data agree"
+            else "and a test does not reject that"
         )
         yield (
             f"{component.label} is constrained to be {component.shape.name}, "

@@ -232,9 +232,11 @@ def _monotone(
     monotone = partial(
         project, [Constraint(function.shape, grid)], np.diag(curve.share), [1.0]
     )
-    at_nodes = Pointwise.at(
-        inference, nodes, sparse.identity(curve.size, format="csr")
-    ).limits(band.alpha)
+    evaluation = sparse.identity(curve.size, format="csr")
+    if len(nodes.value) > curve.size:
+        with _muted(ExtrapolationWarning):
+            evaluation = function.evaluate([curve.covariates[0].values(grid.nodes)], 0)
+    at_nodes = Pointwise.at(inference, nodes, evaluation).limits(band.alpha)
     inside = (
         np.interp(points.nearest[0], grid.nodes, monotone(end)) for end in at_nodes
     )

@@ -1,7 +1,7 @@
 """The functions that can be tabulated: a component, a level's mean, a gap between levels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,8 +25,8 @@ class TermFunction:
 
     It is linear in K values: `estimated` (K, P) gives their estimates, and `target` what
     those aim at, which differs by the constant of a norming. `evaluate` takes points and
-    the order of a derivative to the matrix (points, K) on those values. If it has a
-    `shape`, the values are those at the component's nodes.
+    the order of a derivative to the matrix (points, K) on those values. It has the `shape` of
+    that component, if nothing else in it varies.
     """
 
     position: int
@@ -98,7 +98,11 @@ def level_function(
     rest = np.where(
         contrast.depends() | _columns(inference, list(signs)), 0.0, fit.column_means
     )
-    return _combination(inference, contrast, signs, rest + contrast.parametric())
+    function = _combination(inference, contrast, signs, rest + contrast.parametric())
+    varying = [k for k in signs if contrast.varies(k)]
+    if len(varying) == 1 and (shape := fit.components[varying[0]].shape):
+        return replace(function, position=varying[0], shape=shape)
+    return function
 
 
 def gap_function(

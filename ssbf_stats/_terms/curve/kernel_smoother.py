@@ -152,7 +152,7 @@ class KernelSmoother:
         )
         if self.penalised is not None:
             pilot = self._blend(pilot, self.penalised.operators(gram).estimate)
-            part = self.penalised.penalty.part(curve, gram, self.share, noise)
+            part = self.penalised.part(gram, self.share, noise)
         return FittedSmoother(
             self.bandwidth, windows, pilot, curve.anchors(self.bandwidth), part
         )

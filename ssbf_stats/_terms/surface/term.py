@@ -36,8 +36,6 @@ _FIRST_MODES = 60
 _NODE_RATE = 13
 # Where that makes the first number or more, the second is tried first, at a third of the cost.
 _COSTLY_NODES, _TRIAL_NODES = 25, 21
-# The squared error of interpolation that is notable, as a share of the fit's variance.
-_NOTABLE = 0.1
 # All components share a budget of nodes. The rest are limits along each covariate.
 _NODE_BUDGET, _MIN_NODES, _MAX_REFINED_NODES, _MAX_NODES = 2500, 11, 33, 41
 # The secants of extrapolation span this share of the domain.
@@ -143,22 +141,6 @@ class Surface(Component):
         exact, size = all(grid.exact for grid in self.grids), max(self._shape)
         finer = not exact and SurfaceTerm.finer_size(size) > size
         return float(finer and edf > MAX_EDF_SHARE * self.occupied.sum())
-
-    def cell_errors(
-        self, values: FloatArray, gram: FloatArray, noise: float
-    ) -> FloatArray | None:
-        """Over a cell of width h, the best line misses by the mean square (h² f'')² / 720."""
-        squares = np.zeros(self._shape)
-        for axis, grid in enumerate(self.grids):
-            if not grid.exact:
-                table = np.moveaxis(values.reshape(self._shape), axis, -1)
-                slopes = np.diff(table) / grid.cell_widths[: grid.size - 1]
-                bends = np.pad(
-                    np.diff(slopes) * grid.spacing[1:-1], [(0, 0), (1, 1)], "edge"
-                )
-                squares += np.moveaxis(bends**2 / 720, -1, axis)
-        is_notable = gram.sum(1) @ squares.ravel() > _NOTABLE * noise
-        return np.sqrt(squares.ravel()) if is_notable else None
 
     @property
     def is_on_trial(self) -> bool:
