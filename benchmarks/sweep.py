@@ -63,6 +63,7 @@ def examine(results, data):
         )
         outside = (table.bias.abs() > margin * (1 + 1e-9)).mean() > 0.25
         found.update({"curves": 1, "outside": int(outside)})
+    found["handed over"] += int((results.penalised > 0.999).sum())
     str(results.summary())
     found["NaN"] += any(np.isnan(np.asarray(own, float)).any() for own in numbers)
     found["zero width"] += bool(results.converged) and min(map(min, widths)) <= 0
@@ -151,6 +152,9 @@ if __name__ == "__main__":
     columns = ["fits", "refused", "NaN", "zero width", "curves", "outside"]
     table = pd.DataFrame(totals).T.reindex(columns=columns).fillna(0).astype(int)
     table["outside, %"] = 100 * table["outside"] / table["curves"]
+    table.loc["default", "handed over whole, %"] = (
+        100 * totals["default"]["handed over"] / totals["default"]["curves"]
+    )
     table.loc["default", "wide, %"] = (
         100 * totals["default"]["wide"] / totals["default"]["compared"]
     )

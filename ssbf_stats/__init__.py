@@ -2,7 +2,8 @@
 
 Start with `AdditiveSSBF.from_formula`. The public classes are in `model`, `results`,
 `centiles` and `sklearn`, and the warnings in `exceptions`. Names with an underscore are
-private; the manual's page on the architecture describes them.
+private: `_typing` has the type aliases, `_memory` the process's limits, and the manual's page
+on the architecture describes the folders.
 """
 
 from ssbf_stats._report.tables.intervals import PredictionResults

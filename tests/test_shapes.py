@@ -107,10 +107,10 @@ def test_closely_related_covariates(data):
 
 def test_a_fall_among_the_noisiest_rows_contradicts_the_constraint():
     x = np.linspace(0, 1, 400)
-    deviation = np.exp(9 * x - 9)
-    noise = deviation * np.random.default_rng(0).normal(size=len(x))
-    data = pd.DataFrame({"x": x, "y": 10 * np.sin(2.1 * x) + noise, "w": deviation**-2})
-    found = fit("y ~ s(x, shape='increasing')", data, {"weights": "w"}, method="spline")
+    noise = np.exp(9 * x - 9) * np.random.default_rng(0).normal(size=400)
+    y = 10 * np.sin(1.9 * x) + noise + 0.01 * np.sin(np.arange(400) % 20)
+    data, formula = pd.DataFrame({"x": x, "y": y}), "y ~ s(x, shape='increasing')"
+    found = fit(formula, data, {"dispersion": "x"}, method="spline")
     assert "contradict" in str(found.summary())
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import combinations
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import optimize
@@ -56,28 +57,51 @@ def minimise(
     return np.asarray(start + unit * found.x)
 
 
+class Point(NamedTuple):
+    """A `position` of a search, and the `deviance` there."""
+
+    position: FloatArray
+    deviance: float
+
+
+class _Reached(Protocol):
+    """A `Point`, or a record that holds more."""
+
+    @property
+    def position(self) -> FloatArray: ...
+
+    @property
+    def deviance(self) -> float: ...
+
+
+_Found = TypeVar("_Found", bound=_Reached)
+
+
 def settle(
-    deviance: Callable[[FloatArray], float],
-    search: Callable[[FloatArray], FloatArray],
-    start: FloatArray,
+    found: _Found,
     variances: Iterable[int],
-) -> FloatArray:
-    """Run a `search`, and settle each of the `variances` that it leaves near zero.
+    evaluate: Callable[[FloatArray, _Found], _Found],
+    search: Callable[[_Found], _Found],
+    tolerance: float,
+) -> _Found:
+    """Settle each of the `variances` that a `search` has `found` to be near zero.
 
     The slope vanishes there, so a search can stop short of a minimum at zero, and also on a
-    maximum. The first is moved to zero exactly, and from the second the search goes on.
+    maximum. The first is moved to zero exactly, if the deviance rises by less than the
+    `tolerance`, and from the second the search goes on. `evaluate` takes a position, and
+    what was found near it.
     """
-    point = search(start)
     for k in variances:
-        if abs(point[k]) < 4 * OFF_ZERO:
-            zero, away = point.copy(), point.copy()
-            zero[k], away[k] = 0.0, point[k] + np.copysign(OFF_ZERO, point[k])
-            reached = deviance(point)
-            if deviance(zero) <= reached + 1e-9 * (1 + abs(reached)):
-                point, reached = zero, deviance(zero)
-            if deviance(away) < reached:
-                point = search(away)
-    return point
+        if abs(value := found.position[k]) < 4 * OFF_ZERO:
+            is_moved = np.arange(len(found.position)) == k
+            zero, away = (
+                evaluate(np.where(is_moved, tried, found.position), found)
+                for tried in (0.0, value + np.copysign(OFF_ZERO, value))
+            )
+            found = zero if zero.deviance <= found.deviance + tolerance else found
+            if away.deviance < found.deviance:
+                found = search(away)
+    return found
 
 
 def hessian(

@@ -20,6 +20,7 @@ from ssbf_stats._dependence.groups.elimination import Eliminated, eliminate
 from ssbf_stats._dependence.model import Parameters
 from ssbf_stats._dependence.optimiser import (
     STEP,
+    Point,
     covariance_root,
     hessian,
     minimise,
@@ -191,7 +192,17 @@ class Criterion:
             )
             return np.append(found, 0.0)
 
-        return settle(self, search, np.append(start, multiple), coordinates.variances)
+        def at(position: FloatArray) -> Point:
+            return Point(position, self(position))
+
+        first = at(search(np.append(start, multiple)))
+        return settle(
+            first,
+            coordinates.variances,
+            lambda position, _: at(position),
+            lambda away: at(search(away.position)),
+            1e-9 * (1 + abs(first.deviance)),
+        ).position
 
     def inverse_df(
         self, best: FloatArray, root: FloatArray | None = None

@@ -6,4 +6,5 @@
   meets ``df=`` and ``max_df=``.
 - `identification`, `conditioning` and `fixed_effects` find what the data cannot determine.
 - `assembly` builds the `fit`, which has no rows, and `row_evaluation` applies it to them.
+- `progress` shows the steps of a fit while it runs.
 """

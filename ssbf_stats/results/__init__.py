@@ -4,6 +4,13 @@
 folder. Those classes stand side by side: each reads the attributes of `FittedState`, and
 none calls or overrides another. What needs the whole object is here: the summary, saving,
 and the methods that take or return other results.
+
+- `_state` has `FittedState`.
+- `_parameters` has the parametric terms, `_smooths` the smooth ones, and `_dependence` the
+  group effects and serial errors.
+- `_goodness` has the measures of fit, and `_residuals` the values for each fitted row.
+- `_prediction` is for new rows, and `_plots` draws.
+- `_survival` has what Cox's model adds, and `_dispersion` the results of ``dispersion=``.
 """
 
 from collections.abc import Mapping

@@ -7,6 +7,9 @@ code with ``ssbf_stats``.
 
 ``terms``, ``smoothers``, ``losses``, ``groups``, ``serial``, ``weights``, ``covariances``
     One kind of feature each: its `OPTIONS`, and their dense algebra.
+``option``, ``responses``, ``marginal``, ``selection``
+    The options' base class, and the algebra of estimated families, of integrated random
+    effects and of ``select=True``.
 ``generator``
     Composes one option of each kind into a `Case`, so that every pair occurs.
 ``awkward``
@@ -19,5 +22,6 @@ code with ``ssbf_stats``.
     Compares the package's public results with the oracle's.
 
 To cover a new feature, add an entry to the `OPTIONS` of its kind, and subclass the
-entry's class if the algebra is new. The generator pairs it with all other features.
+entry's class if the algebra is new. The generator pairs it with all other options
+of its `KINDS`. An estimated family meets the `SETTINGS` of ``test_responses.py`` instead.
 """

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from ssbf_stats._dependence.coordinates import Coordinates
-from ssbf_stats._dependence.optimiser import FLAT, OFF_ZERO, STEP
+from ssbf_stats._dependence.optimiser import FLAT, STEP, settle
 from ssbf_stats._losses.mixed.integration import OutsideRangeError
 from ssbf_stats._losses.mixed.likelihood import MarginalLikelihood, State
 from ssbf_stats._typing import FloatArray
@@ -168,22 +168,14 @@ class Search:
         return self._minimum(first, tolerance)
 
     def _minimum(self, first: Found, tolerance: float) -> tuple[Found, float]:
-        start = first.position
         inverse = self.inverse(self.hessian(first, exact=False))
-        found = self._descend(first, inverse, tolerance)
-        # The slope of a variance vanishes at zero, where the deviance may be at a maximum.
-        for k in (self.variances.start + k for k in self.coordinates.variances):
-            if abs(value := found.position[k]) < 4 * OFF_ZERO:
-                zero, away = (
-                    self.evaluate(
-                        np.where(np.arange(len(start)) == k, v, found.position),
-                        found.state,
-                    )
-                    for v in (0.0, value + np.copysign(OFF_ZERO, value))
-                )
-                found = zero if zero.deviance <= found.deviance + tolerance else found
-                if away.deviance < found.deviance:
-                    found = self._descend(away, inverse, tolerance)
+        found = settle(
+            self._descend(first, inverse, tolerance),
+            (self.variances.start + k for k in self.coordinates.variances),
+            lambda position, near: self.evaluate(position, near.state),
+            lambda away: self._descend(away, inverse, tolerance),
+            tolerance,
+        )
         return found, max(first.deviance - found.deviance, 0.0)
 
     def _descend(self, found: Found, inverse: FloatArray, tolerance: float) -> Found:
