@@ -61,7 +61,7 @@ class Correlation:
     @classmethod
     def independent(cls, order: int) -> "Correlation":
         """Return that of independent errors, even at a repeated time."""
-        return cls(np.zeros(order), 1.0)
+        return cls(np.zeros(order), 1.0 if order else 0.0)
 
     @property
     def order(self) -> int:
