@@ -52,8 +52,10 @@ if __name__ == "__main__":
     ):
         client.gather(client.map(write, range(partitions), folder=folder))
         data = dd.read_parquet(folder)
-        summing, _ = timed(lambda: data.sum().compute(), 3, time.perf_counter)
+        data.max().compute()  # This brings the files into the system's cache.
         for cov_type in ("nonrobust", "HC1"):
+            # Once each: straight after itself, a sum can be served from the workers' memory.
+            summing, _ = timed(lambda: data.sum().compute(), 1, time.perf_counter)
             seconds, results = timed(
                 partial(analyse, data, cov_type), 1, time.perf_counter
             )
