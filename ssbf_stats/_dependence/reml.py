@@ -17,6 +17,8 @@ from statsmodels.tools import numdiff
 
 from ssbf_stats._dependence.coordinates import Coordinates
 from ssbf_stats._dependence.groups.elimination import Eliminated, eliminate
+from ssbf_stats._dependence.groups.pooling import Pools
+from ssbf_stats._dependence.groups.products import Products
 from ssbf_stats._dependence.model import Parameters
 from ssbf_stats._dependence.optimiser import (
     STEP,
@@ -42,8 +44,9 @@ _LOG_RANGE = 20.0
 # With this many levels or independent rows per degree of freedom, refitting the curves
 # during the search would change a variance by under a per cent, and is too costly.
 _LEVELS_PER_EDF = 150
-# So many eliminations are kept, which covers a gradient in four parameters.
-_RECENT = 10
+# So many eliminations are kept, which covers a gradient in four parameters, and so many
+# whitenings, which covers one in a correlation and a nugget.
+_RECENT, _RECENT_IN_TIME = 10, 5
 
 
 class Estimated(NamedTuple):
@@ -91,6 +94,15 @@ class Criterion:
         self._rows = reml.rows.cheapest.reduced(basis)
         self._constant = reml.rows.constant[: reduction.parametric]
         self._recent: dict[object, tuple[Eliminated, FloatArray]] = {}
+        self._in_time: dict[object, Products | Pools] = {}
+
+    def _whitened(self, parameters: Parameters) -> Products | Pools:
+        """Whiten in time. The latest are kept, since a search also varies the variances alone."""
+        if (key := parameters.key[1:]) not in self._in_time:
+            if len(self._in_time) == _RECENT_IN_TIME:
+                del self._in_time[next(iter(self._in_time))]
+            self._in_time[key] = self._rows.whitened(parameters.correlation)
+        return self._in_time[key]
 
     def _eliminated(self, parameters: Parameters) -> tuple[Eliminated, FloatArray]:
         """Return the sums, and the columns' squares before the elimination.
@@ -98,7 +110,7 @@ class Criterion:
         The latest are kept, since a search also varies the smoothness alone.
         """
         if (key := parameters.key) not in self._recent:
-            products = self._rows.whitened(parameters.correlation)
+            products = self._whitened(parameters)
             found = eliminate(
                 self._reml.rows.dependence,
                 products,
