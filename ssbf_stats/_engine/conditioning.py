@@ -99,7 +99,8 @@ def _lacks_digits(fit: Fit, component: Component, edf: float) -> bool:
     if len(component.grids) > 1 or edf < _MOST_MODES_USED * component.first_modes():
         return False
     modes = len(component.modes(fit.sums.block(component.columns)).variances)
-    return bool(edf > _MOST_MODES_USED * modes and 2 * modes < component.occupied.sum())
+    possible = min(component.occupied.sum(), component.distinct)
+    return bool(edf > _MOST_MODES_USED * modes and 2 * modes < possible)
 
 
 def lines_left_out(fit: Fit) -> str | None:
