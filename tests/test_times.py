@@ -338,3 +338,14 @@ def test_forecasts_by_row_in_a_gap_for_a_new_series_and_after_saving():
 def test_wrong_arguments(model, message):
     with pytest.raises(ValueError, match=message):
         AdditiveSSBF.from_formula("y ~ x", series(np.arange(20)), **model)
+
+
+def test_a_negative_correlation_alternates_on_dates_twice_a_month():
+    dates = pd.date_range("2001-01-01", periods=214, freq="SMS")
+    noise = np.random.default_rng(0).normal(size=214)
+    data = pd.DataFrame({"day": dates, "y": signal.lfilter([1], [1, 0.8], noise)})
+    results = AdditiveSSBF.from_formula("y ~ 1", data[:200], ar=1, time="day").fit()
+    level, rho = results.params.iloc[0], results.ar_params.iloc[0]
+    lags = (dates[200:] - dates[199]).days / 14
+    expected = (-1) ** np.arange(1, 15) * (-rho) ** lags * (data.y[199] - level)
+    assert_allclose(results.forecast(data[200:]).predicted_mean - level, expected, 1e-8)

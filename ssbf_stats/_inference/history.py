@@ -115,7 +115,7 @@ class History:
             np.searchsorted(timeline.series, keys, side) for side in ("left", "right")
         )
         turn = pd.Series(keys).groupby(keys).cumcount().to_numpy()
-        positions = self._positions(table, starts, stops, turn)
+        positions, counts = self._positions(table, starts, stops, turn)
         weights, left = sparse.csr_matrix((len(table), size)), np.ones(len(table))
         # Different series share a column, since R keeps them apart.
         for first in range(0, turn.max(initial=-1) + 1, _BATCH):
@@ -125,6 +125,9 @@ class History:
             correlations = np.zeros((size, min(_BATCH, turn.max() + 1 - first)))
             lags = np.abs(positions[new] - timeline.positions[old])
             correlations[place] = self.serial.correlation.at(lags)
+            if self._alternates:
+                signs = 1 - 2 * ((counts[new] - self._counts[old]) % 2)
+                correlations[place] = signs * np.abs(correlations[place])
             found = self.whitener.precision(correlations)[place]
             left -= np.bincount(new, found * correlations[place], len(table))
             used = np.abs(found) > _NEGLIGIBLE
@@ -133,16 +136,32 @@ class History:
             )
         return Kriging(weights, np.maximum(left, _NEGLIGIBLE))
 
+    @property
+    def _alternates(self) -> bool:
+        """Whether the correlation changes its sign with each whole step."""
+        return self.serial.model.order == 1 and self.serial.correlation.partials[0] < 0
+
+    @cached_property
+    def _counts(self) -> FloatArray:
+        """The rows' places if each gap is rounded to whole steps, as it is for that sign."""
+        gaps = self.timeline.gaps
+        return np.round(np.where(np.isinf(gaps), 0.0, gaps)).cumsum()
+
     def _positions(
         self, table: Table, starts: IndexArray, stops: IndexArray, turn: IndexArray
-    ) -> FloatArray:
-        """Place the new rows on the steps of their series, counting from its nearest row."""
+    ) -> tuple[FloatArray, FloatArray]:
+        """Place the new rows on the steps of their series, counting from its nearest row.
+
+        The second result has their places among the `_counts`.
+        """
         timeline, clock = self.timeline, self.timeline.clock
         anchor = np.maximum(stops - 1, 0)
         if clock is None:
             if table.kept is not None and "series" not in table.extras:
                 turn = np.flatnonzero(table.kept)
-            return timeline.positions[anchor] + turn + 1
+            return timeline.positions[anchor] + turn + 1, self._counts[
+                anchor
+            ] + turn + 1
         if len(table) and table.time_kind != self.fit.design.time_kind:
             raise ValueError(
                 f"The new rows' times are {table.time_kind}s, but the model's were "
@@ -155,12 +174,13 @@ class History:
             )
             anchor[row] = starts[row] + max(earlier - 1, 0)
         steps = (times - clock.times[anchor]) / clock.step.length * (stops > starts)
-        whole = np.abs(steps - np.round(steps)) <= NEARLY * np.maximum(
-            np.abs(steps) / 20, 1
+        # On the 1st and 15th of each month the step is 14 days, but the mean gap is longer.
+        rounded = np.round(timeline.apart).sum()
+        counted = steps * (rounded / timeline.apart.sum() if rounded else 1.0)
+        whole = np.abs(counted - np.round(counted)) <= NEARLY * np.maximum(
+            np.abs(counted) / 20, 1
         )
-        needs_whole = (
-            self.serial.model.order > 1 or self.serial.correlation.partials[0] < 0
-        )
+        needs_whole = self.serial.model.order > 1 or self._alternates
         # The first of a month is no second reading of the month that has just ended.
         unclear = clock.step.whole & (np.abs(steps) > 0.01) & (np.abs(steps) <= NEARLY)
         if (unclear := unclear | (needs_whole & ~whole)).any():
@@ -171,7 +191,9 @@ class History:
                 "model's rows were, a whole number of lags after them."
             )
         steps = np.where(whole & clock.step.whole, np.round(steps), steps)
-        return timeline.positions[anchor] + steps
+        return timeline.positions[anchor] + steps, self._counts[anchor] + np.round(
+            counted
+        )
 
     def conditioned(self, kriging: Kriging, rows: NewChunk) -> NewChunk:
         """Return the rows whose plain prediction is the forecast of these."""
