@@ -233,6 +233,9 @@ def test_a_splines_band_holds_the_error_of_its_cells(quantile):
     )
     lower, upper = found.get_prediction().conf_int().T
     assert 0.9 < np.mean((lower < truth) & (truth < upper)) < 0.995
+    if quantile is None:
+        # The errors between nodes cancel in the mean, which is what the intercept is.
+        assert_allclose(found.bse, np.sqrt(found.scale / 1000), rtol=0.01)
 
 
 def test_tails_too_long_for_a_curves_detail_are_warned_of_and_the_remedy_works():

@@ -145,7 +145,9 @@ class PenalisedSmoother:
             return part
         # Between nodes, independent errors keep 2/3 of their variance along each covariate.
         errors = share * self.cell_errors * 1.5 ** (len(self.component.grids) / 2)
-        return replace(part, error=np.hstack([part.error, np.diag(errors)]))
+        return replace(
+            part, error=np.hstack([part.error, self.component.centre(np.diag(errors))])
+        )
 
     def fitted(self, gram: FloatArray, noise: float) -> FittedSmoother:
         component = self.component

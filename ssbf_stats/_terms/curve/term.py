@@ -93,6 +93,13 @@ class Curve(Component):
         finer = self.distinct > self.size and not self.grid.exact
         return float(finer and edf > MAX_EDF_SHARE * self.size)
 
+    def cell_errors(
+        self, values: FloatArray, gram: FloatArray, noise: float
+    ) -> FloatArray | None:
+        # With no more values than nodes, the curve can pass through each of them.
+        has_more = self.distinct > self.size
+        return super().cell_errors(values, gram, noise) if has_more else None
+
     def anchors(self, bandwidth: float) -> FloatArray:
         """The nodes half a window inside each end of the domain."""
         nodes, (lower, upper) = self.grid.nodes, self.domain[0]
