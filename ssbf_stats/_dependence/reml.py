@@ -8,7 +8,7 @@ the residuals of a fit that took the rows for independent is far too small.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from ssbf_stats._dependence.optimiser import (
     minimise,
     settle,
 )
+from ssbf_stats._dependence.recent import Recent
 from ssbf_stats._dependence.series import Series
 from ssbf_stats._dependence.whitening import DependentRows, Whitened
 from ssbf_stats._linalg.reduction import Reduction
@@ -93,42 +94,22 @@ class Criterion:
         self.reduction, self._precision, self._reml = reduction, precision, reml
         self._rows = reml.rows.cheapest.reduced(basis)
         self._constant = reml.rows.constant[: reduction.parametric]
-        self._recent: dict[object, tuple[Eliminated, FloatArray]] = {}
-        self._in_time: dict[object, Products | Pools] = {}
-
-    def _whitened(self, parameters: Parameters) -> Products | Pools:
-        """Whiten in time. The latest are kept, since a search also varies the variances alone."""
-        if (key := parameters.key[1:]) not in self._in_time:
-            if len(self._in_time) == _RECENT_IN_TIME:
-                del self._in_time[next(iter(self._in_time))]
-            self._in_time[key] = self._rows.whitened(parameters.correlation)
-        return self._in_time[key]
+        self._recent = Recent[tuple[Eliminated, FloatArray]](_RECENT)
+        self._in_time = Recent[Products | Pools](_RECENT_IN_TIME)
 
     def _eliminated(self, parameters: Parameters) -> tuple[Eliminated, FloatArray]:
-        """Return the sums, and the columns' squares before the elimination.
-
-        The latest are kept, since a search also varies the smoothness alone.
-        """
-        if (key := parameters.key) not in self._recent:
-            products = self._whitened(parameters)
-            found = eliminate(
-                self._reml.rows.dependence,
-                products,
-                parameters.root,
-                self._constant,
-                False,
-            )
-            if len(self._recent) == _RECENT:
-                del self._recent[next(iter(self._recent))]
-            self._recent[key] = (
-                found,
-                products.gram.diagonal().copy(),
-            )
-        return self._recent[key]
+        """Return the sums, and the columns' squares before the elimination."""
+        whiten = partial(self._rows.whitened, parameters.correlation)
+        products = self._in_time.get(parameters.key[1:], whiten)
+        dependence, root = self._reml.rows.dependence, parameters.root
+        found = eliminate(dependence, products, root, self._constant, for_effects=False)
+        return found, products.gram.diagonal().copy()
 
     def evaluate(self, parameters: Parameters, multiple: float = 0.0) -> Evaluation:
         reml, raw = self._reml, self._reml.rows.raw
-        found, squares = self._eliminated(parameters)
+        found, squares = self._recent.get(
+            parameters.key, partial(self._eliminated, parameters)
+        )
         precision, gram = self._precision * np.exp(multiple), found.gram[:-1, :-1]
         jitter = 1e-13 * np.abs(squares[:-1])
         factor, failed = linalg.lapack.dpotrf(
@@ -291,9 +272,8 @@ class Reml:
                 break
         is_singular = self.coordinates.singular(point)
         if is_singular or np.abs(point - used).max() > STEP / 10 * bool(components):
-            del (
-                whitened
-            )  # Two sets of sums would be the peak of a clustered fit's memory.
+            # Two sets of sums would be the peak of a clustered fit's memory.
+            del whitened
             whitened = self._at(point)
         multiples = best[-1] - np.arange(0, 13, 3)
         independent = min(

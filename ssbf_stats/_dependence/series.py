@@ -121,11 +121,8 @@ class Series:
             lagged, rows = basis.T @ split.lagged @ basis, split.rows @ basis
             return SplitSeries(split._replace(lagged=lagged, rows=rows))
         # The pools must be smaller than the dense rows that they stand in for.
-        if (
-            0
-            < 2 * sum(len(p.gaps) for p in self._pools) * basis.shape[1]
-            < len(self._gaps)
-        ):
+        gaps = sum(len(pool.gaps) for pool in self._pools)
+        if gaps and 2 * gaps * basis.shape[1] < len(self._gaps):
             return GapPools.of(sparse.csr_matrix(self.columns), basis, self._pools)
         self._require_memory(basis.shape[1])
         series = replace(self, columns=self.columns @ basis)

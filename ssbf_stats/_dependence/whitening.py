@@ -14,6 +14,7 @@ from ssbf_stats._dependence.groups.elimination import (
 from ssbf_stats._dependence.groups.pooling import Pools
 from ssbf_stats._dependence.groups.products import Products
 from ssbf_stats._dependence.model import Dependence, Parameters
+from ssbf_stats._dependence.recent import Recent
 from ssbf_stats._dependence.series import Series
 from ssbf_stats._linalg.bordered import Bordered
 from ssbf_stats._rows.sums import Sums
@@ -73,7 +74,9 @@ class DependentRows:
     raw: Sums
     constant: FloatArray
     gathered: Products | Series | None = None
-    _latest: dict[object, tuple[Products, Eliminated]] = field(default_factory=dict)
+    _latest: Recent[tuple[Products, Eliminated]] = field(
+        default_factory=lambda: Recent(1)
+    )
 
     @cached_property
     def cheapest(self) -> Products | Series | Pools:
@@ -86,13 +89,16 @@ class DependentRows:
     def _eliminate(self, parameters: Parameters) -> tuple[Products, Eliminated]:
         """The latest answer is kept, since with fixed effects alone there is no other."""
         assert self.gathered is not None
-        if (key := parameters.key) not in self._latest:
-            self._latest.clear()
-            products = self.gathered.whitened(parameters.correlation)
+        gathered = self.gathered
+
+        def compute() -> tuple[Products, Eliminated]:
+            products = gathered.whitened(parameters.correlation)
             pooled = self.cheapest if isinstance(self.cheapest, Pools) else products
-            found = eliminate(self.dependence, pooled, parameters.root, self.constant)
-            self._latest[key] = products, found
-        return self._latest[key]
+            return products, eliminate(
+                self.dependence, pooled, parameters.root, self.constant
+            )
+
+        return self._latest.get(parameters.key, compute)
 
     def at(self, parameters: Parameters, components: Sequence[Component]) -> Whitened:
         """Whiten the rows in time, and eliminate the groupings."""

@@ -243,10 +243,7 @@ class Inference:
 
 def _times(functionals: FloatArray, matrix: FloatArray) -> FloatArray:
     """Multiply them. Functionals mostly pick one column each, and there may be thousands."""
-    picks = (
-        len(functionals) > 200
-        and 100 * np.count_nonzero(functionals) < functionals.size
-    )
-    return np.asarray(
-        (sparse.csr_matrix(functionals) if picks else functionals) @ matrix
-    )
+    is_large = len(functionals) > 200
+    if is_large and 100 * np.count_nonzero(functionals) < functionals.size:
+        return np.asarray(sparse.csr_matrix(functionals) @ matrix)
+    return functionals @ matrix

@@ -11,6 +11,7 @@ import numpy as np
 
 from ssbf_stats._dependence.groups.products import Explained, Products, level_products
 from ssbf_stats._dependence.model import Dependence
+from ssbf_stats._dependence.recent import Recent
 from ssbf_stats._dependence.serial.autoregression import Correlation
 from ssbf_stats._typing import FloatArray
 
@@ -44,7 +45,7 @@ class Pools:
     sides: FloatArray
     fixed_part: float = 0.0
     # The latest sums of the corners by t, since a search also varies the other variances alone.
-    _latest: dict[float, FloatArray] = field(default_factory=dict, repr=False)
+    _latest: Recent[FloatArray] = field(default_factory=lambda: Recent(_RECENT))
     log_determinant = 0.0
 
     @classmethod
@@ -98,11 +99,10 @@ class Pools:
         """Return what `Products.explained` would."""
         ratio = float(root[0, 0] ** 2)
         inner = ratio * self.weights + is_random[0]
-        if ratio not in self._latest:
-            if len(self._latest) == _RECENT:
-                del self._latest[next(iter(self._latest))]
-            self._latest[ratio] = np.tensordot(ratio / inner, self.corners, 1)
-        corner, side = self._latest[ratio], np.tensordot(ratio / inner, self.sides, 1)
+        corner = self._latest.get(
+            ratio, lambda: np.tensordot(ratio / inner, self.corners, 1)
+        )
+        side = np.tensordot(ratio / inner, self.sides, 1)
         return Explained(
             np.block([[corner, side[:, : len(corner)].T], [side]])
             if len(corner)

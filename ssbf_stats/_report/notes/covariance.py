@@ -15,7 +15,7 @@ def covariance(inference: Inference) -> str:
         " The covariance was not positive semidefinite, and was repaired to have no "
         "negative eigenvalues."
     )
-    effects = " A fixed effect's own noise is the model's, also in predictions."
+    effects = " A level's own fixed effect is given the model's variance, also in predictions."
     return (
         _assumptions(inference)
         + repair * inference.covariance.repaired
