@@ -48,7 +48,8 @@ def check_conditioning(fit: Fit) -> None:
             )
     gram, count = fit.sums.gram, fit.layout.starts[0]
     lines = Reduction(count, [c.lines for c in fit.components])
-    linear = solver(lines.gram(gram), []).inverse
+    linear_gram = lines.gram(gram)
+    linear = solver(linear_gram, []).inverse
     inflation = fit.map.diagonal()[:count] / linear.diagonal()[:count]
     terms = [
         name
@@ -73,8 +74,7 @@ def check_conditioning(fit: Fit) -> None:
                 suspects.setdefault(component.label, 1.0)
     if fit.inclusion is not None:
         # Selection shrinks the errors that would show it, so the lines themselves must.
-        lines = Reduction(count, [c.lines for c in fit.components])
-        inflated_lines = linear.diagonal() * lines.gram(gram).diagonal()
+        inflated_lines = linear.diagonal() * linear_gram.diagonal()
         for component, at in zip(fit.components, lines.columns, strict=True):
             if inflated_lines[at].max(initial=0.0) > _HIGH_FOR_COLUMN:
                 suspects.setdefault(component.label, 1.0)

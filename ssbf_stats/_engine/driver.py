@@ -16,7 +16,7 @@ from ssbf_stats._engine.loss import Loss, Solution
 from ssbf_stats._engine.options import Options
 from ssbf_stats._engine.problem import Problem
 from ssbf_stats._engine.resolution import GridPlan
-from ssbf_stats._engine.row_evaluation import RowEvaluator
+from ssbf_stats._engine.row_evaluation import RowEvaluator, evaluator_at
 from ssbf_stats._input.reading.design import Design
 from ssbf_stats._input.reading.sources import Source
 from ssbf_stats._rows.layout import Layout
@@ -92,9 +92,7 @@ def _on_rows(problem: Problem, solution: Solution) -> RowEvaluator | None:
     """Return where an iteration converged, for the one on finer grids to start from."""
     if solution.reached is None or solution.failure:
         return None
-    layout, groupings = problem.layout, problem.dependence.without_time
-    coef, effects = np.split(solution.reached, [layout.starts[-1]])
-    return RowEvaluator(layout, solution.loss, layout.to_raw(coef), groupings, effects)
+    return evaluator_at(problem, solution.loss, solution.reached)
 
 
 def _require_rows(layout: Layout) -> None:

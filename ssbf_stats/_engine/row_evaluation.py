@@ -9,6 +9,7 @@ import numpy as np
 from ssbf_stats._dependence.groups.effects import GroupEffects
 from ssbf_stats._dependence.model import Dependence
 from ssbf_stats._engine.loss import Loss
+from ssbf_stats._engine.problem import Problem
 from ssbf_stats._input.reading.design import Chunk
 from ssbf_stats._input.reading.table import Table
 from ssbf_stats._rows.design_matrix import DesignMatrix
@@ -94,3 +95,10 @@ class RowEvaluator:
         return np.asarray(
             part.weights * (through + effects.conditional_variances(groups))
         )
+
+
+def evaluator_at(problem: Problem, loss: Loss, point: FloatArray) -> RowEvaluator:
+    """Return the evaluator at `point`, the coefficients followed by any effects."""
+    layout, groupings = problem.layout, problem.dependence.without_time
+    coef, effects = np.split(point, [layout.starts[-1]])
+    return RowEvaluator(layout, loss, layout.to_raw(coef), groupings, effects)

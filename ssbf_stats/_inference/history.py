@@ -159,9 +159,8 @@ class History:
         if clock is None:
             if table.kept is not None and "series" not in table.extras:
                 turn = np.flatnonzero(table.kept)
-            return timeline.positions[anchor] + turn + 1, self._counts[
-                anchor
-            ] + turn + 1
+            ahead = turn + 1
+            return timeline.positions[anchor] + ahead, self._counts[anchor] + ahead
         if len(table) and table.time_kind != self.fit.design.time_kind:
             raise ValueError(
                 f"The new rows' times are {table.time_kind}s, but the model's were "
@@ -191,9 +190,8 @@ class History:
                 "model's rows were, a whole number of lags after them."
             )
         steps = np.where(whole & clock.step.whole, np.round(steps), steps)
-        return timeline.positions[anchor] + steps, self._counts[anchor] + np.round(
-            counted
-        )
+        counts = self._counts[anchor] + np.round(counted)
+        return timeline.positions[anchor] + steps, counts
 
     def conditioned(self, kriging: Kriging, rows: NewChunk) -> NewChunk:
         """Return the rows whose plain prediction is the forecast of these."""

@@ -10,7 +10,7 @@ from ssbf_stats._dependence.groups.effects import GroupEffects
 from ssbf_stats._dependence.model import Dependence
 from ssbf_stats._engine.loss import Goodness, Loss, Measured, Solution, Working
 from ssbf_stats._engine.problem import Problem
-from ssbf_stats._engine.row_evaluation import RowEvaluator
+from ssbf_stats._engine.row_evaluation import RowEvaluator, evaluator_at
 from ssbf_stats._input.reading.design import Chunk, Design
 from ssbf_stats._input.reading.table import Table
 from ssbf_stats._losses.tallies import ResidualTally
@@ -55,9 +55,7 @@ class IteratedLoss(Loss):
 
     def evaluator(self, problem: Problem, point: FloatArray) -> RowEvaluator:
         """Return the evaluator at `point`, the coefficients followed by any effects."""
-        layout, groupings = problem.layout, problem.dependence.without_time
-        coef, effects = np.split(point, [layout.starts[-1]])
-        return RowEvaluator(layout, self, layout.to_raw(coef), groupings, effects)
+        return evaluator_at(problem, self, point)
 
     def measure(
         self,
